@@ -1,0 +1,1 @@
+"""Fast, certified parameter estimation for heat and diffusion models."""

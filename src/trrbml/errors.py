@@ -1,0 +1,26 @@
+"""The errors that bad input raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_NAMES_SHOWN = 12
+
+
+class InputError(ValueError):
+    """Bad input. The message names the argument, or the file and the place, and the cause."""
+
+
+class NotDefiniteError(InputError):
+    """A matrix that has to be positive (semi)definite is not."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """End a message about an unknown name with the nearest match, or else with the choices."""
+    by_lower = {name.lower(): name for name in known}
+    if close := get_close_matches(word.lower(), by_lower, n=1):
+        return f"did you mean {by_lower[close[0]]!r}?"
+    names = [repr(name) for name in by_lower.values()]
+    if not names:
+        return "there are none"
+    more = ", ..." if len(names) > _NAMES_SHOWN else ""
+    return f"the choices are {', '.join(names[:_NAMES_SHOWN])}{more}"

@@ -1,0 +1,1 @@
+"""From a mesh with materials, boundaries and sensors to a problem."""

@@ -1,0 +1,29 @@
+"""A mesh with named groups, free of any file format."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Cells of one dimension, with their regions and boundaries.
+
+    Cell types and the order of a cell's nodes are meshio's (``"line"``, ``"triangle6"``,
+    ``"hexahedron"``, ...; the facets of a 1D mesh are ``"vertex"``). Every point belongs to a cell,
+    and no cell appears twice. Groups may overlap, and need not cover the mesh.
+    """
+
+    points: np.ndarray
+    """Coordinates, with one column for each dimension of the cells."""
+    cells: Mapping[str, np.ndarray]
+    """Cell type -> node numbers, one row for each cell."""
+    regions: Mapping[str, Mapping[str, np.ndarray]]
+    """Name -> cell type -> row numbers in ``cells``."""
+    boundaries: Mapping[str, Mapping[str, np.ndarray]]
+    """Name -> facet type -> node numbers, one row for each facet."""
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]

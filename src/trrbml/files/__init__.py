@@ -1,0 +1,1 @@
+"""Meshes, logs and problem files in; fields and tables out."""

@@ -1,0 +1,1 @@
+"""Factorisations, orthogonalisation, Krylov spaces and the basis in time."""

@@ -1,0 +1,1 @@
+"""The full, reduced and kernel tiers, and their error bounds."""

@@ -1,0 +1,1 @@
+"""The trust-region optimiser and its result."""
