@@ -1,0 +1,146 @@
+"""Numbers with either decimal mark, with thousands marks, or missing."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from trrbml.files.logs.source import Source, shown
+
+_MISSING = frozenset(
+    {"", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "<na>", "null", "none", "nil", "missing"}
+    | {"#n/a", "#na", "#nv", "#n/d", "#n/b", "-", "--", "---", "----", "–", "—", "?"}
+)
+_OTHER_MARK = {".": ",", ",": "."}
+_GROUPING = " '’\u00a0\u202f\u2009"
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+−]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_GROUPING}][0-9]{{3}})+)"
+        rf"(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eEdD][-+−]?[0-9]+)?"
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+_TO_PYTHON = {
+    mark: str.maketrans(mark + "−dD", ".-ee", other + _GROUPING)
+    for mark, other in _OTHER_MARK.items()
+}
+_TWO_READINGS = re.compile(r"\s*[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}\s*")
+_VOTES = 200
+
+
+class Stored(str):
+    """A number that a workbook holds as a number, so that no decimal mark is in question."""
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    cell = cell.strip()
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def to_number(cell: str, mark: str) -> float:
+    """The value of a cell: NaN if it is missing, and infinite if it is not a number."""
+    if isinstance(cell, Stored):
+        return float(cell)
+    cell = cell.strip()
+    if _NUMBER[mark].fullmatch(cell):
+        return float(cell.translate(_TO_PYTHON[mark]))
+    return math.nan if is_missing(cell) else math.inf
+
+
+def evident_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of most of the cells that can be read in only one way."""
+    votes = Counter(islice(filter(None, map(_only_mark, cells)), _VOTES))
+    return votes.most_common(1)[0][0] if votes else None
+
+
+@dataclass(frozen=True)
+class NumberReader:
+    """Reads columns with the ``declared`` decimal mark, else their own, else the file's."""
+
+    source: Source
+    declared: str | None
+    nearby: Sequence[str]
+
+    def read(self, cells: Sequence[str], lines: np.ndarray, column: str) -> np.ndarray:
+        """The values of ``cells``, as `to_number` gives them."""
+        mark = self.declared or evident_mark(cells) or self._outside_mark(cells, lines, column)
+        other = _OTHER_MARK[mark]
+        values = np.fromiter((_quickly(cell, mark, other) for cell in cells), float, len(cells))
+        if not self.declared:
+            self._check_thousands(cells, lines, column, values, mark)
+        return values
+
+    def _outside_mark(self, cells: Sequence[str], lines: np.ndarray, column: str) -> str:
+        """The mark for a column in which no cell shows it."""
+        unsure = next((i for i, cell in enumerate(cells) if _has_two_readings(cell)), None)
+        if unsure is None:
+            return "."
+        if mark := evident_mark(self.nearby):
+            return mark
+        cell, line = cells[unsure], lines[unsure]
+        mark = "," if "," in cell else "."
+        semicolons = self.source.separator == ";"
+        if mark == "." and not semicolons:
+            return mark
+        if not semicolons or any(other.strip().lstrip("+-0").isdigit() for other in cells):
+            raise self._ambiguous(cell, line, column)
+        self._say_how_read(cell, line, column, mark)
+        return mark
+
+    def _check_thousands(
+        self, cells: Sequence[str], lines: np.ndarray, column: str, values: np.ndarray, mark: str
+    ) -> None:
+        """Guard against a decimal mark of the other kind that passes for a thousands mark."""
+        other = _OTHER_MARK[mark]
+        large = np.flatnonzero(np.abs(values) >= 1000).tolist()
+        grouped = [i for i in large if other in cells[i] and _has_two_readings(cells[i])]
+        if not grouped:
+            return
+        cell, line = cells[grouped[0]], lines[grouped[0]]
+        rest = np.delete(values, grouped)
+        rest = np.abs(rest[np.isfinite(rest)])
+        if rest.size and rest.max() >= 100:
+            return
+        if (rest % 1).any():
+            raise self._ambiguous(cell, line, column)
+        self._say_how_read(cell, line, column, mark)
+
+    def _ambiguous(self, cell: str, line: int, column: str) -> Exception:
+        readings = " or ".join(f"{to_number(cell, mark):g}" for mark in ".,")
+        cause = f'{shown(cell)} may be {readings}; set `decimal` to "." or "," in [data]'
+        return self.source.error(line, cause, column)
+
+    def _say_how_read(self, cell: str, line: int, column: str, mark: str) -> None:
+        cause = f"{shown(cell)} is read as {to_number(cell, mark):g}"
+        self.source.warn(line, f"{cause}; `decimal` in [data] says otherwise if need be", column)
+
+
+def _has_two_readings(cell: str) -> bool:
+    return not isinstance(cell, Stored) and _TWO_READINGS.fullmatch(cell) is not None
+
+
+def _only_mark(cell: str) -> str | None:
+    if ("." not in cell and "," not in cell) or isinstance(cell, Stored):
+        return None
+    if _TWO_READINGS.fullmatch(cell):
+        return None
+    marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell.strip())]
+    return marks[0] if len(marks) == 1 else None
+
+
+def _quickly(cell: str, mark: str, other: str) -> float:
+    """`to_number`, sparing the usual cell its pattern."""
+    if cell and other not in cell and "_" not in cell:
+        try:
+            return float(cell.replace(mark, "."))
+        except ValueError:
+            pass
+    return to_number(cell, mark)

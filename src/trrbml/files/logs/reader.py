@@ -1,0 +1,191 @@
+"""From a logger's file to times and columns of readings."""
+
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import numpy as np
+
+from trrbml import limits
+from trrbml.errors import InputError
+from trrbml.files.logs.dates import ORDERS
+from trrbml.files.logs.delimited import open_text
+from trrbml.files.logs.layout import Key, Layout, find_layout
+from trrbml.files.logs.numbers import NumberReader
+from trrbml.files.logs.selection import select_rows
+from trrbml.files.logs.source import Row, Source, shown
+from trrbml.files.logs.table import Table, gather
+from trrbml.files.logs.timeline import Bound, read_seconds, read_stamps
+from trrbml.files.logs.workbook import open_sheets
+from trrbml.files.text import decode, read_bytes
+
+_ZIP = b"PK\x03\x04"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_HEAD_ROWS = 2000
+_ERROR_CODES = (-99999, -9999.9, -9999, -7999, -6999, -999.9, -999, -888.88, 7999, 9999, 99999)
+_OTHER_UNIT = re.compile(
+    r"(?:.*[\[(/_ ])?(ms|min|mins|minutes|h|hr|hrs|hours|d|days)[\])]?", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Log:
+    """The rows of a log that were kept, oldest first."""
+
+    times: np.ndarray
+    """Seconds, strictly increasing: numbers as written, dates counted from the first row kept."""
+    columns: dict[Key, np.ndarray]
+    """The readings under each key that was asked for, NaN where they are missing."""
+    lines: np.ndarray
+    """The 1-based line, or row of the sheet, that each time came from."""
+    origin: str | None
+    """The first date kept, in ISO form; None if the times are not dates."""
+    warnings: tuple[str, ...]
+
+
+def read_log(
+    path: str | os.PathLike[str],
+    *,
+    time: Key,
+    columns: Sequence[Key],
+    first: Bound = None,
+    last: Bound = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> Log:
+    """Read ``columns`` and their ``time`` from delimited text or an .xlsx workbook.
+
+    A column is a header name or a 1-based position. ``first`` and ``last`` are the keys `from`
+    and `to` of a problem file, and are inclusive. The other options settle what the file leaves
+    open. Whatever cannot be read for certain raises an `InputError` that names the place.
+    """
+    for key, value, choices in (("date_order", date_order, ORDERS), ("decimal", decimal, ".,")):
+        if value not in (None, *choices):
+            listed = " or ".join(f'"{choice}"' for choice in choices)
+            raise InputError(f"{path}: `{key}` must be {listed}, not {value!r}")
+    source, head, layout = _choose_source(_open(path, encoding, sheet), time, columns)
+    body = head[layout.start :]
+    table = gather(source, chain(body, source.rows), layout, time, columns)
+    nearby = [cell for _, cells in body if len(cells) == layout.width for cell in cells[:100]]
+    numbers = NumberReader(source, decimal, nearby)
+    if layout.kind == "number":
+        timeline = read_seconds(table, numbers, first, last)
+    else:
+        timeline = read_stamps(table, layout.kind == "date", date_order, first, last)
+    rows = select_rows(table, timeline)
+    times = timeline.seconds(rows)
+    _check_time_unit(table, layout, head, rows[0], times)
+
+    starts = np.flatnonzero(np.r_[True, times[1:] > times[:-1]])
+    if len(starts) < len(rows):
+        repeat = rows[np.argmax(times[1:] == times[:-1]) + 1]
+        cause = f"rows that repeat a time are merged ({len(rows) - len(starts):,} in all)"
+        source.warn(table.lines[repeat], cause)
+    readings = {
+        key: _merged(table, key, rows, _readings(table, key, rows, numbers), starts)
+        for key in table.columns
+    }
+    lines, origin = table.lines[rows[starts]], timeline.date_of(rows[0])
+    return Log(times[starts], readings, lines, origin, tuple(dict.fromkeys(source.warnings)))
+
+
+def _open(
+    path: str | os.PathLike[str], encoding: str | None, sheet: str | int | None
+) -> list[Source]:
+    name, data = str(path), read_bytes(path, limit=limits.MAX_LOG_BYTES)
+    if data.startswith(_ZIP):
+        return open_sheets(data, name, sheet)
+    if data.startswith(_OLD_EXCEL):
+        raise InputError(f"{name}: an .xls or encrypted workbook; save it as plain .xlsx or CSV")
+    if sheet is not None:
+        raise InputError(f"{name}: `sheet` is set, but this is not an .xlsx workbook")
+    return [open_text(decode(data, name, encoding), name)]
+
+
+def _choose_source(
+    sources: list[Source], time: Key, columns: Sequence[Key]
+) -> tuple[Source, list[Row], Layout]:
+    """The first sheet that has the columns. A text file is its only sheet."""
+    failures: list[tuple[int, InputError]] = []
+
+    def fitting() -> Iterator[tuple[Source, list[Row], Layout]]:
+        for source in sources:
+            head = list(islice(source.rows, _HEAD_ROWS))
+            try:
+                yield source, head, find_layout(source, head, time, columns)
+            except InputError as error:
+                failures.append((len(head), error))
+
+    found = list(islice(fitting(), 2))
+    if not found:
+        raise max(failures, key=lambda failure: failure[0])[1]
+    if len(found) > 1:
+        source = found[0][0]
+        source.warnings.append(
+            f"{source.name} is read, but another has these columns too; `sheet` in [data] chooses"
+        )
+    return found[0]
+
+
+def _readings(table: Table, key: Key, rows: np.ndarray, numbers: NumberReader) -> np.ndarray:
+    column, lines = table.columns[key], table.lines[rows]
+    cells = [column[row] for row in rows.tolist()]
+    values = numbers.read(cells, lines, repr(key))
+    if (flawed := np.flatnonzero(np.isinf(values))).size:
+        cause = f"{shown(cells[flawed[0]])} is not a number"
+        if numbers.declared:
+            cause += f' with `decimal` "{numbers.declared}"'
+        raise table.source.error(lines[flawed[0]], cause, repr(key))
+    if (coded := np.isin(values, _ERROR_CODES)).any():
+        at = int(np.argmax(coded))
+        if np.nanmax(np.abs(values[~coded]), initial=0) < abs(values[at]) / 2:
+            cause = f"{shown(cells[at])} looks like an error code, but is used as a reading"
+            table.source.warn(lines[at], f"{cause}; empty such cells to leave them out", repr(key))
+    return values
+
+
+def _merged(
+    table: Table, key: Key, rows: np.ndarray, values: np.ndarray, starts: np.ndarray
+) -> np.ndarray:
+    """One reading for each time, from runs of rows that begin at ``starts`` and must agree."""
+    if len(starts) == len(rows):
+        return values
+    lowest, highest = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    if (conflicts := np.flatnonzero(lowest < highest)).size:
+        run = conflicts[0]
+        one, other = sorted(
+            rows[starts[run] + np.argmax(values[starts[run] :] == extreme[run])]
+            for extreme in (lowest, highest)
+        )
+        cause = (
+            f"the time {shown(table.times[other])} is also on "
+            f"{table.source.line(table.lines[one])}, with another reading"
+        )
+        raise table.source.error(table.lines[other], cause, repr(key))
+    return lowest
+
+
+def _check_time_unit(
+    table: Table, layout: Layout, head: list[Row], row: int, times: np.ndarray
+) -> None:
+    """Warn where the file hints that its times are not what they are taken for."""
+    source, column, cell = table.source, layout.time[0], table.times[row]
+    if layout.kind == "clock" and cell.count(":") == 1:
+        cause = f"{shown(cell)} is read as hours and minutes"
+        source.warn(table.lines[row], cause, table.time_label)
+    if layout.kind != "number":
+        return
+    for line, cells in head[max(layout.start - 1, 0) : layout.start + 2]:
+        if column < len(cells) and _OTHER_UNIT.fullmatch(cells[column].strip()[:80]):
+            cause = f"the header says {shown(cells[column])}, but the times are read as seconds"
+            source.warn(line, cause, table.time_label)
+    if len(times) > 1 and times[0] > 30_000 and times[-1] < 60_000:
+        step = float(np.median(np.diff(times)))
+        if step < 0.5 and not math.isclose(step, round(step, 3), rel_tol=1e-5):
+            cause = f"{shown(cell)} looks like a spreadsheet's date, but is read as seconds"
+            source.warn(table.lines[row], f"{cause}; format the cells as dates", table.time_label)

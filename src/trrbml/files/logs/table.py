@@ -1,0 +1,90 @@
+"""The cells that were asked for, gathered in one pass over the rows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from trrbml.files.logs.layout import Key, Layout, normal, positions, time_kind
+from trrbml.files.logs.numbers import is_missing
+from trrbml.files.logs.source import Row, Source, filled_width
+from trrbml.limits import check_memory
+
+_BYTES_PER_CELL = 80
+_CELLS_BETWEEN_CHECKS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Table:
+    """Every row that may hold data, still as text."""
+
+    source: Source
+    lines: np.ndarray
+    time_label: str
+    times: list[str]
+    columns: dict[Key, list[str]]
+    misshapen: dict[int, str]
+    """What is wrong with each row whose cells are shifted or cut off."""
+    untimed: dict[int, list[str]]
+    """All the cells of rows that plainly have no time."""
+    new_header: int | None
+    """The first row that is a header with the columns in another order."""
+
+
+def gather(
+    source: Source, rows: Iterable[Row], layout: Layout, time: Key, keys: Iterable[Key]
+) -> Table:
+    """Collect the time and the columns ``keys``, without empty rows and repeated headers."""
+    columns: dict[Key, list[str]] = {key: [] for key in keys}
+    stamps: list[list[str]] = [[] for _ in layout.time]
+    targets = [(layout.index[key], cells.append) for key, cells in columns.items()]
+    targets += [(i, cells.append) for i, cells in zip(layout.time, stamps, strict=True)]
+    needed = max(i for i, _ in targets) + 1
+    usual = layout.width if needed <= layout.width else -1
+    at, batch = layout.time[0], _CELLS_BETWEEN_CHECKS // len(targets) + 1
+    known = {_signature(cells) for cells in layout.preamble}
+    lines: list[int] = []
+    misshapen, untimed, new_header = {}, {}, None
+    for line, cells in rows:
+        if len(cells) != usual or not cells[at].lstrip(" -")[:1].isdigit():
+            if at >= len(cells) or not time_kind(cells[at]):
+                if all(map(is_missing, cells)) or _signature(cells) in known:
+                    continue
+                if not lines and not any(char.isdigit() for cell in cells for char in cell):
+                    known.add(_signature(cells))
+                    continue
+                if lines and new_header is None and _moves_a_column(cells, layout):
+                    new_header = len(lines)
+                untimed[len(lines)] = cells
+            is_sheet = source.separator is None
+            if not (is_sheet and len(cells) < layout.width) and layout.is_misshapen(cells):
+                misshapen[len(lines)] = (
+                    f"{len(cells)} cell{'s' * (len(cells) > 1)} where other rows have "
+                    f"{layout.width}, so the row is shifted or cut off"
+                )
+            cells = cells + [""] * (needed - len(cells))
+        lines.append(line)
+        for i, append in targets:
+            append(cells[i])
+        if not len(lines) % batch:
+            check_memory(source.name, 2 * _CELLS_BETWEEN_CHECKS * _BYTES_PER_CELL)
+    times = stamps[0] if len(stamps) == 1 else list(map(_day_and_clock, *stamps))
+    return Table(
+        source, np.array(lines), repr(time), times, columns, misshapen, untimed, new_header
+    )
+
+
+def _day_and_clock(day: str, clock: str) -> str:
+    """An empty clock must not pass for midnight."""
+    return f"{day.strip()} {clock.strip() or '??:??'}" if day.strip() else clock
+
+
+def _signature(cells: list[str]) -> tuple[str, ...]:
+    return tuple(map(normal, cells[: filled_width(cells)]))
+
+
+def _moves_a_column(cells: list[str], layout: Layout) -> bool:
+    names = [(i, layout.header[i]) for i in layout.index.values() if i < len(layout.header)]
+    found = [(i, positions(cells, name)) for i, name in names if name.strip()]
+    present = [i in places for i, places in found if places]
+    return len(present) >= max(min(len(found), 2), 1) and len(cells) > 1 and not all(present)

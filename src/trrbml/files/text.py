@@ -1,0 +1,108 @@
+"""Text files in whichever encoding their editor, logger or spreadsheet chose."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+from trrbml.errors import InputError
+from trrbml.limits import check_count, check_memory
+
+# The little-endian mark of UTF-32 begins with that of UTF-16, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CODE_PAGES = (
+    "utf-8", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp437", "cp850", "cp852", "cp866",
+    "mac_roman", "cp932", "gbk", "cp949", "cp950",
+)  # fmt: skip
+_PROBE_BYTES = 4096
+
+
+def read_bytes(path: str | os.PathLike[str], *, limit: int) -> bytes:
+    """The content of an ordinary file of at most ``limit`` bytes."""
+    file = Path(path)
+    try:
+        size = file.stat().st_size
+    except (OSError, ValueError) as error:
+        raise _unreadable(file, error) from None
+    if not file.is_file():
+        raise InputError(f"{file}: this is {'a folder, ' if file.is_dir() else ''}not a file")
+    check_count(str(file), size, limit, "bytes")
+    check_memory(str(file), 3 * size)
+    try:
+        return file.read_bytes()
+    except OSError as error:
+        raise _unreadable(file, error) from None
+
+
+def read_text(path: str | os.PathLike[str], *, limit: int, encoding: str | None = None) -> str:
+    """The text of a file of at most ``limit`` bytes, as `decode` gives it."""
+    return decode(read_bytes(path, limit=limit), str(path), encoding)
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> str:
+    """The text of the file ``name``, with plain newlines and no byte-order marks.
+
+    A byte-order mark decides the encoding, then ``encoding``. With neither, the text is UTF-16
+    if every other byte is zero, UTF-8 if it can be, and otherwise Windows-1252.
+    """
+    if marked := next((codec for mark, codec in _MARKS if data.startswith(mark)), None):
+        text = data.decode(marked, "replace")
+    elif encoding is not None:
+        text = _as_declared(data, name, encoding)
+    elif wide := _unmarked_utf16(data[:_PROBE_BYTES]):
+        text = data.decode(wide, "replace")
+    else:
+        try:
+            text = data.decode()
+        except UnicodeDecodeError:
+            text = _as_western(data)
+    # A logger that loses power leaves zeros at the end, and DOS ends a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\0\x1a")
+    probe = text[:_PROBE_BYTES]
+    if len(re.findall("[\x01-\x08\x0e-\x1a]", probe)) > 4 + len(probe) / 50:
+        raise InputError(f"{name}: this is not a text file")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def misreadings(word: str) -> list[str]:
+    """What `decode` makes of ``word`` in a file that was saved in some other code page."""
+    forms = []
+    for codec in () if word.isascii() else _CODE_PAGES:
+        try:
+            forms.append(_as_western(word.encode(codec)))
+        except UnicodeEncodeError:
+            continue
+    return forms
+
+
+def _unreadable(file: Path, error: Exception) -> InputError:
+    return InputError(f"{file}: cannot be read: {getattr(error, 'strerror', None) or error}")
+
+
+def _as_western(data: bytes) -> str:
+    return data.decode("cp1252", "replace")
+
+
+def _as_declared(data: bytes, name: str, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{name}, line {line}: not valid in the `encoding` {encoding!r}") from None
+    except (LookupError, ValueError):
+        raise InputError(
+            f'{name}: the `encoding` {encoding!r} is unknown; "utf-8" and "cp1250" are examples'
+        ) from None
+
+
+def _unmarked_utf16(probe: bytes) -> str | None:
+    even, odd = probe[0::2].count(0), probe[1::2].count(0)
+    if max(even, odd) <= len(probe) / 8 + 4 * min(even, odd):
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
