@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import unicodedata
 from pathlib import Path
 
 from trrbml.errors import InputError
@@ -75,7 +76,7 @@ def misreadings(word: str) -> list[str]:
     forms = []
     for codec in () if word.isascii() else _CODE_PAGES:
         try:
-            forms.append(_as_western(word.encode(codec)))
+            forms.append(_as_western(unicodedata.normalize("NFC", word).encode(codec)))
         except UnicodeEncodeError:
             continue
     return forms

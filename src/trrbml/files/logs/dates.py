@@ -9,6 +9,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import lru_cache
 
 import numpy as np
 
@@ -157,14 +158,19 @@ def read_day(text: str, order: str) -> float:
 def is_date(cell: str) -> bool:
     """Whether a cell is a day, with or without a clock, in some order."""
     day, clock = cut(cell)
-    if not _fields(day) or (not clock and day.isdigit()) or not read_clock(clock)[0] <= DAY:
+    if not 5 < len(day) < _LONGEST or (not clock and day.isdigit()):
         return False
-    return any(not math.isnan(read_day(day, order)) for order in ORDERS)
+    return _is_day(day) and read_clock(clock)[0] <= DAY
 
 
 def is_clock(cell: str) -> bool:
     """Whether a cell is a clock without a day."""
     return ":" in cell and not math.isnan(read_clock(cell.strip())[0])
+
+
+@lru_cache(maxsize=1024)
+def _is_day(text: str) -> bool:
+    return bool(_fields(text)) and any(not math.isnan(read_day(text, order)) for order in ORDERS)
 
 
 def _fields(text: str) -> list[str]:

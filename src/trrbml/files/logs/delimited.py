@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
 
-from trrbml.files.logs.dates import is_clock, is_date
+from trrbml.files.logs.dates import cut, is_clock, is_date
 from trrbml.files.logs.numbers import is_missing, is_number
 from trrbml.files.logs.source import COMMENT_MARKS, Row, Source
 from trrbml.limits import MAX_ROWS, check_count, check_memory
@@ -15,6 +15,7 @@ _SEPARATORS = "\t;|, "
 _DECLARATION = re.compile(r'"?sep=(\\t|[^"\w])"?[,;\t ]*', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _NAME_WITH_UNIT = re.compile(r"\S+(?:\s+(?:\[[^][]*\]|\([^()]*\)|°\S+))?")
+_CLOCK_NAME = re.compile(r"time|clock|hour|hh|utc|zeit|heure|\bh?ora|tijd|\btid", re.IGNORECASE)
 _SAMPLED_LINES = 24
 _SAMPLED_CHARACTERS = 400
 _LINES_IN_CELL = 20
@@ -32,7 +33,12 @@ def open_text(text: str, name: str) -> Source:
     if declared := _DECLARATION.fullmatch(lines[0]):
         separator, lines[0] = declared[1].replace("\\t", "\t"), ""
     else:
-        separator = max(_SEPARATORS, key=lambda mark: sum(_fit(line, mark) for line in sample))
+        fits = {mark: sum(_fit(line, mark) for line in sample) for mark in _SEPARATORS}
+        if not any(fits.values()):
+            fits = {
+                mark: text.count(mark, 0, _SAMPLED_CHARACTERS) for mark in _SEPARATORS.strip(" ")
+            }
+        separator = max(fits, key=fits.__getitem__)
     rows = _spaced_rows(lines, sample) if separator == " " else _rows(lines, separator)
     return Source(name, rows, separator)
 
@@ -113,23 +119,26 @@ def _spaced_rows(lines: list[str], sample: list[str]) -> Iterator[Row]:
     typical = next(words for words in rows if len(words) == count)
     spans = _date_spans(typical)
     width = len(_joined(typical, spans))
+    date_at, date_end = spans[0] if spans else (0, 0)
+    has_clock = any(":" in word for word in typical[date_at:date_end])
     apart = False
     for number, line in enumerate(lines, 1):
         words = _words(line)
         if not words:
             continue
         if not (words[0][:1].isdigit() or _starts_data(words)):
-            names = _names(line, (width, count))
-            apart |= len(names) == count == width + 1 and not any(map(is_number, names))
+            names = _names(line, (width, width + has_clock))
+            if has_clock and len(names) == width + 1 and _CLOCK_NAME.search(names[date_at + 1]):
+                apart = True
             yield number, names
-        elif apart or not spans:
-            yield number, words
-        elif len(words) == count and words[spans[0][1] - 1][:1].isalpha() == (
-            typical[spans[0][1] - 1][:1].isalpha()
-        ):
-            yield number, _joined(words, spans)
-        else:
-            yield number, _join_dates(words)
+            continue
+        if spans:
+            last = date_end - 1
+            as_usual = len(words) == count and words[last].isalpha() == typical[last].isalpha()
+            words = _joined(words, spans) if as_usual else _join_dates(words)
+        if apart and date_at < len(words) and ":" in words[date_at]:
+            words[date_at : date_at + 1] = cut(words[date_at])
+        yield number, words
 
 
 def _words(line: str) -> list[str]:

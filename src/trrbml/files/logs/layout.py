@@ -1,16 +1,15 @@
 """Where the header, the columns and the data are, judged from the top of a file."""
 
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from trrbml.errors import InputError, suggestion
+from trrbml.errors import InputError
 from trrbml.files.logs.dates import cut, is_clock, is_date
+from trrbml.files.logs.header import is_data, named_columns, time_kind
 from trrbml.files.logs.numbers import is_missing, is_number
-from trrbml.files.logs.source import COMMENT_MARKS, Row, Source, filled_width, shown
-from trrbml.files.text import misreadings
+from trrbml.files.logs.source import Row, Source, filled_width, shown
 
 Key = str | int
 """A header name or a 1-based position."""
@@ -44,18 +43,6 @@ class Layout:
         return False
 
 
-def time_kind(cell: str) -> str | None:
-    if is_date(cell):
-        return "date"
-    return "number" if is_number(cell) else "clock" if is_clock(cell) else None
-
-
-def normal(name: str) -> str:
-    """A name without the differences that cannot be seen."""
-    name = unicodedata.normalize("NFKC", name.replace("º", "°").replace("\u200b", ""))
-    return " ".join(name.split())
-
-
 def find_layout(source: Source, head: list[Row], time: Key, columns: Sequence[Key]) -> Layout:
     """The layout of a file whose first rows are ``head``."""
     if not any(filled_width(cells) for _, cells in head):
@@ -65,14 +52,15 @@ def find_layout(source: Source, head: list[Row], time: Key, columns: Sequence[Ke
     index: dict[Key, int] = {key: key - 1 for key in keys if isinstance(key, int)}
     top = -1
     if names:
-        top = _named_header(head, names)
-        index |= {name: _locate(source, head, top, name) for name in names}
+        top, named = named_columns(source, head, names)
+        index.update(named.items())
     kind, typical = _typical_rows(source, head, top + 1, time, index[time])
     width = Counter(len(head[i][1]) for i in typical).most_common(1)[0][0]
     first = next(i for i in typical if len(head[i][1]) == width or source.separator is None)
     if not names:
         top = _unnamed_header(head, typical[0], width)
     header = head[top][1] if top >= 0 else []
+    start = top + 1 if top >= 0 else _after_titles(source, head[: typical[0]])
     if source.separator is None:
         width = max(len(header), *(len(head[i][1]) for i in typical))
     for key in keys:
@@ -81,84 +69,24 @@ def find_layout(source: Source, head: list[Row], time: Key, columns: Sequence[Ke
             raise source.error(head[first][0], cause)
 
     last_numeric = _last_numeric([cells for _, cells in head[first:] if len(cells) == width])
-    if names and source.separator and last_numeric >= len(header):
-        raise source.error(head[first][0], _too_few_names(source, head[top], last_numeric + 1))
-    if not names and first:
+    if names and source.separator:
+        _check_names_fit(source, head[top], head[first], last_numeric)
+    elif first:
         _check_split_decimals(source, head[first - 1], head[first][1])
     above = [i for i in range(max(top, 0)) if _looks_like(head[i][1], index[time], kind, width)]
     if above:
         source.warn(head[above[0]][0], "this looks like data, but is above the header; left out")
+    stamp = _time_columns(head[first][1], index[time])
     return Layout(
         index=index,
-        time=_time_columns(head[first][1], index[time]),
-        kind="date" if len(_time_columns(head[first][1], index[time])) > 1 else kind,
-        preamble=[cells for _, cells in head[: top + 1]],
+        time=stamp,
+        kind="date" if len(stamp) > 1 else kind,
+        preamble=[cells for _, cells in head[:start]],
         header=header,
-        start=top + 1,
+        start=start,
         width=width,
         last_numeric=max(last_numeric, *index.values()),
     )
-
-
-def positions(cells: list[str], name: str) -> list[int]:
-    """Where a row has this name, which may follow a comment mark or be in another code page."""
-    found = [normal(cell) for cell in cells]
-    if found and normal(name) not in found:
-        found[0] = found[0].lstrip("".join(COMMENT_MARKS) + " ")
-        found = [cell[1:-1] if cell[:1] == cell[-1:] == "'" else cell for cell in found]
-    for spelling in map(normal, [name, *misreadings(name)]):
-        if spelling in found:
-            return [i for i, cell in enumerate(found) if cell == spelling]
-    return []
-
-
-def _is_data(cells: list[str]) -> bool:
-    """Whether a row has more values than words."""
-    filled = [cell for cell in cells[:_TYPICAL_ROWS] if not is_missing(cell)]
-    values = sum(time_kind(cell) is not None for cell in filled)
-    return values > 1 and 2 * values > len(filled)
-
-
-def _named_header(head: list[Row], names: list[str]) -> int:
-    """The row with most of the names. Of several, the last that comes before the data."""
-    best, most, data = -1, 0, 0
-    for i, (_, cells) in enumerate(head):
-        is_data = _is_data(cells)
-        data += is_data
-        if most == len(names) and is_data:
-            break
-        if is_data and data > _TYPICAL_ROWS and most:
-            break
-        count = sum(bool(positions(cells, name)) for name in names)
-        if count > most or (count == most > 0 and not is_data and len(cells) >= len(head[best][1])):
-            best, most = i, count
-    return best
-
-
-def _locate(source: Source, head: list[Row], top: int, name: str) -> int:
-    """The column of a name in the header, or else in a row of the same width next to it."""
-    block = head[top : top + 1]
-    if top >= 0:
-        near = head[max(top - 2, 0) : top + 3]
-        block += [row for row in near if len(row[1]) == len(head[top][1]) and not _is_data(row[1])]
-    for line, cells in block:
-        found = positions(cells, name)
-        if len(found) > 1:
-            cause = f"columns {found[0] + 1} and {found[1] + 1} are both named {name!r}"
-            raise source.error(line, f"{cause}; give the position instead of the name")
-        if found:
-            return found[0]
-    if top < 0:
-        end = next((i for i, (_, cells) in enumerate(head) if _is_data(cells)), 1)
-        widest = max((len(cells) for _, cells in head[:end]), default=0)
-        block = [row for row in head[:end] if len(row[1]) == widest]
-    if not block:
-        cause = f"there is no header to find the column {name!r} in; give its position, from 1"
-        raise source.error(head[0][0], cause)
-    known = [normal(cell)[:80] for _, cells in block for cell in cells if cell.strip()]
-    begun = [cell for cell in known if cell.lower().startswith(name.lower() + " ")]
-    hint = f"did you mean {begun[0]!r}?" if begun else suggestion(name, known)
-    raise source.error(block[0][0], f"there is no column {name!r}; {hint}")
 
 
 def _typical_rows(
@@ -190,7 +118,7 @@ def _has_reading(cells: list[str], time: int) -> bool:
 
 
 def _looks_like(cells: list[str], time: int, kind: str, width: int) -> bool:
-    return time < len(cells) == width and time_kind(cells[time]) == kind and _is_data(cells)
+    return time < len(cells) == width and time_kind(cells[time]) == kind and is_data(cells)
 
 
 def _unnamed_header(head: list[Row], first: int, width: int) -> int:
@@ -212,18 +140,36 @@ def _last_numeric(rows: list[list[str]]) -> int:
     return last
 
 
-def _too_few_names(source: Source, header: Row, width: int) -> str:
+def _after_titles(source: Source, above: list[Row]) -> int:
+    """Where data may start if there is no header. A lone cell above it is a title or a count."""
+    start = next((i for i, (_, cells) in enumerate(above) if filled_width(cells) > 1), len(above))
+    for line, cells in above[:start]:
+        if cells and cells[0].strip()[:1].isdigit():
+            source.warn(line, f"{shown(cells[0])} is taken for a title and left out")
+    return start
+
+
+def _check_names_fit(source: Source, header: Row, first: Row, last_numeric: int) -> None:
+    """Names lead to the right cells only if the header has one for each."""
+    names, cells = filled_width(header[1]), len(first[1])
+    if last_numeric >= len(header[1]) or (names > cells and source.separator == " "):
+        raise source.error(first[0], _misfit(source, header, cells))
+    if names > cells:
+        source.warn(first[0], f"{cells} cells for {names} names, which are matched from the left")
+
+
+def _misfit(source: Source, header: Row, width: int) -> str:
     cause = f"{width} cells, but the header on {source.line(header[0])} has {len(header[1])} names"
     if source.separator == ",":
         return f"{cause}; numbers with decimal commas need quotes or another separator"
-    return f"{cause}; name every column, or give positions instead of names"
+    return f"{cause}; give each column one name, or use positions instead of names"
 
 
 def _check_split_decimals(source: Source, above: Row, cells: list[str]) -> None:
     """Positions need no header, but a short one may betray decimal commas among the separators."""
     short = 1 < len(above[1]) < filled_width(cells)
     if short and source.separator == "," and not any("." in cell for cell in cells[1:]):
-        source.warn(above[0], _too_few_names(source, above, len(cells)))
+        source.warn(above[0], _misfit(source, above, len(cells)))
 
 
 def _time_columns(cells: list[str], time: int) -> tuple[int, ...]:

@@ -120,7 +120,7 @@ class NumberReader:
 
     def _say_how_read(self, cell: str, line: int, column: str, mark: str) -> None:
         cause = f"{shown(cell)} is read as {to_number(cell, mark):g}"
-        self.source.warn(line, f"{cause}; `decimal` in [data] says otherwise if need be", column)
+        self.source.warn(line, f"{cause}; set `decimal` in [data] if that is wrong", column)
 
 
 def _has_two_readings(cell: str) -> bool:

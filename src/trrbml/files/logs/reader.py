@@ -184,6 +184,9 @@ def _check_time_unit(
         if column < len(cells) and _OTHER_UNIT.fullmatch(cells[column].strip()[:80]):
             cause = f"the header says {shown(cells[column])}, but the times are read as seconds"
             source.warn(line, cause, table.time_label)
+    if 1e12 < times[0] < 1e13:
+        cause = f"{shown(cell)} looks like milliseconds since 1970, but is read as seconds"
+        source.warn(table.lines[row], cause, table.time_label)
     if len(times) > 1 and times[0] > 30_000 and times[-1] < 60_000:
         step = float(np.median(np.diff(times)))
         if step < 0.5 and not math.isclose(step, round(step, 3), rel_tol=1e-5):

@@ -85,7 +85,7 @@ def _check_untimed(
             left_out.append((row, cells))
     if left_out:
         row, cells = left_out[0]
-        more = f", and so are {len(left_out) - 1} more" if len(left_out) > 1 else ""
+        more = f" ({len(left_out):,} such rows in all)" if len(left_out) > 1 else ""
         text = shown((table.source.separator or " ").join(cells))
         table.source.warn(table.lines[row], f"{text} has no readable time and is left out{more}")
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trrbml.files.logs.layout import Key, Layout, normal, positions, time_kind
+from trrbml.files.logs.header import Names, normal, time_kind
+from trrbml.files.logs.layout import Key, Layout
 from trrbml.files.logs.numbers import is_missing
 from trrbml.files.logs.source import Row, Source, filled_width
 from trrbml.limits import check_memory
@@ -84,7 +85,8 @@ def _signature(cells: list[str]) -> tuple[str, ...]:
 
 
 def _moves_a_column(cells: list[str], layout: Layout) -> bool:
-    names = [(i, layout.header[i]) for i in layout.index.values() if i < len(layout.header)]
-    found = [(i, positions(cells, name)) for i, name in names if name.strip()]
-    present = [i in places for i, places in found if places]
-    return len(present) >= max(min(len(found), 2), 1) and len(cells) > 1 and not all(present)
+    used = set(layout.index.values())
+    places = {name: i for i, name in enumerate(layout.header) if i in used and name.strip()}
+    found = Names(places).positions(cells)
+    is_header = len(cells) > 1 and len(found) >= min(len(places), 2)
+    return is_header and any(places[name] not in columns for name, columns in found.items())

@@ -128,9 +128,9 @@ def _instant(
     known = np.flatnonzero(~np.isnan(values))
     if bound is None or not known.size:
         return math.inf if is_end else -math.inf
-    if isinstance(bound, int | float):
-        return min(values[known[0]], values[known[-1]]) + np.round(bound * SECOND)
-    text = bound if isinstance(bound, str) else bound.isoformat()
+    if isinstance(bound, int | float) and not isinstance(bound, bool):
+        return min(values[known[0]], values[known[-1]]) + np.round(float(str(bound)) * SECOND)
+    text = str(bound)
     stamp = Stamps.read([text])
     local, offset = stamp.local(order)[0], stamp.offset[0]
     if math.isnan(local):
