@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
@@ -30,6 +31,7 @@ _TO_PYTHON = {
 }
 _TWO_READINGS = re.compile(r"\s*[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}\s*")
 _VOTES = 200
+_BLOCK = 256
 
 
 class Stored(str):
@@ -71,10 +73,12 @@ class NumberReader:
 
     def read(self, cells: Sequence[str], lines: np.ndarray, column: str) -> np.ndarray:
         """The values of ``cells``, as `to_number` gives them."""
+        text = "".join(cells)
+        if "." not in text and "," not in text:
+            return _to_numbers(cells, ".")
         mark = self.declared or evident_mark(cells) or self._outside_mark(cells, lines, column)
-        other = _OTHER_MARK[mark]
-        values = np.fromiter((_quickly(cell, mark, other) for cell in cells), float, len(cells))
-        if not self.declared:
+        values = _to_numbers(cells, mark)
+        if not self.declared and _OTHER_MARK[mark] in text:
             self._check_thousands(cells, lines, column, values, mark)
         return values
 
@@ -136,11 +140,16 @@ def _only_mark(cell: str) -> str | None:
     return marks[0] if len(marks) == 1 else None
 
 
-def _quickly(cell: str, mark: str, other: str) -> float:
-    """`to_number`, sparing the usual cell its pattern."""
-    if cell and other not in cell and "_" not in cell:
-        try:
-            return float(cell.replace(mark, "."))
-        except ValueError:
-            pass
-    return to_number(cell, mark)
+def _to_numbers(cells: Sequence[str], mark: str) -> np.ndarray:
+    """`to_number` of each cell. NumPy takes a block whole if that cannot change the outcome."""
+    values = np.empty(len(cells))
+    for start in range(0, len(cells), _BLOCK):
+        block = cells[start : start + _BLOCK]
+        text = "\0".join(block)
+        if _OTHER_MARK[mark] not in text and "_" not in text:
+            with suppress(ValueError):
+                plain = [cell or "nan" for cell in text.replace(mark, ".").split("\0")]
+                values[start : start + len(block)] = np.array(plain, float).reshape(len(block))
+                continue
+        values[start : start + len(block)] = [to_number(cell, mark) for cell in block]
+    return values
