@@ -1,0 +1,45 @@
+"""HDF5 files, which MED and XDMF keep their arrays in."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from trrbml import limits
+from trrbml.errors import InputError
+from trrbml.files.meshes.text import check_file
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[Any]:
+    """Open a file, and turn the many exceptions that h5py has for a damaged one into ours."""
+    import h5py
+
+    check_file(path)
+    try:
+        with h5py.File(path, "r") as file:
+            yield file
+    except InputError:
+        raise
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+        cause = " ".join(str(error).split())[:160]
+        raise InputError(f"the HDF5 data are damaged or incomplete ({cause})") from None
+
+
+def read_array(group: Any, name: str) -> np.ndarray:
+    """A dataset of numbers, whose claimed size is checked before it is read."""
+    if name not in group:
+        raise InputError(f"the dataset {group.name.rstrip('/')}/{name.lstrip('/')} is missing")
+    dataset = group[name]
+    size = math.prod(dataset.shape) * dataset.dtype.itemsize
+    limits.check_count(dataset.name, size, limits.MAX_MESH_BYTES, "bytes")
+    limits.check_memory(dataset.name, 4 * size)
+    if size and not dataset.is_virtual and not dataset.id.get_storage_size():
+        raise InputError(f"the dataset {dataset.name} was never written")
+    values = np.asarray(dataset[()])
+    if values.dtype.kind not in "iuf":
+        raise InputError(f"the dataset {dataset.name} does not hold numbers")
+    return values

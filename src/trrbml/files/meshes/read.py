@@ -1,0 +1,73 @@
+"""The front door: choose a reader, and put the file's name on whatever goes wrong."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from trrbml.errors import InputError
+from trrbml.fem.mesh import Mesh
+from trrbml.files.meshes import abaqus, gmsh, med, vtu, xdmf
+from trrbml.files.meshes.boundaries import find_boundaries, find_separate_boundaries
+from trrbml.files.meshes.build import build_body, build_mesh
+from trrbml.files.meshes.contents import Contents
+
+_READERS = {
+    ".msh": gmsh.read,
+    ".msh2": gmsh.read,
+    ".msh4": gmsh.read,
+    ".xdmf": xdmf.read,
+    ".xmf": xdmf.read,
+    ".med": med.read,
+    ".inp": abaqus.read,
+    ".vtu": vtu.read,
+}
+
+
+def read_mesh(
+    path: str | os.PathLike[str],
+    *,
+    boundary_file: str | os.PathLike[str] | None = None,
+    scale: float = 1.0,
+) -> Mesh:
+    """Read a mesh with its regions and boundaries, and multiply its coordinates by ``scale``.
+
+    ``boundary_file`` holds more groups of facets, whose points are matched by position.
+    """
+    with _reading(path):
+        if not 0 < scale < math.inf:
+            raise InputError(f"scale must be a positive number, not {scale}")
+        contents = _read(Path(path))
+        body = build_body(contents)
+        boundaries = find_boundaries(body, contents)
+    if boundary_file is not None:
+        with _reading(boundary_file):
+            boundaries |= find_separate_boundaries(body, _read(Path(boundary_file)))
+    with _reading(path):
+        return build_mesh(body, boundaries, scale)
+
+
+def _read(path: Path) -> Contents:
+    if (reader := _READERS.get(path.suffix.lower())) is None:
+        raise InputError(
+            "unknown mesh format; the name must end in .msh (Gmsh), .xdmf, .med, .inp (Abaqus) "
+            "or .vtu"
+        )
+    return reader(path)
+
+
+@contextmanager
+def _reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        # Overflow from absurd coordinates shows up in the checks; it need not be printed too.
+        with np.errstate(all="ignore"):
+            yield
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{os.fspath(path)}: {error.strerror or error}") from None
+    except MemoryError:
+        raise InputError(f"{os.fspath(path)}: the mesh does not fit in memory") from None

@@ -1,0 +1,59 @@
+"""Groups from arrays of cell data, as XDMF and VTU have them."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from itertools import product
+
+import numpy as np
+
+from trrbml.errors import InputError
+from trrbml.files.meshes.arrays import distinct, is_whole, split_by
+from trrbml.files.meshes.contents import Contents
+
+_MAX_GROUPS = 10_000
+_PHYSICAL = "gmsh:physical"
+_BOOKKEEPING = re.compile(
+    r"gmsh:(geometrical|bounding_entities)|vtk.*|(global|pedigree).*ids?|partition|rank", re.I
+)
+_TAG_NAME = re.compile(
+    r"tag|material|region|domain|marker|physical|entity|name_to_read|medit:ref|^mat_?id", re.I
+)
+
+Placed = tuple[str, np.ndarray, np.ndarray]
+"""A cell type, the positions of its cells in the file, and their rows in the contents."""
+
+Part = tuple[list[Placed], dict[str, np.ndarray]]
+"""The cells of one grid or piece, and its arrays by name."""
+
+
+def add_tags(contents: Contents, parts: list[Part]) -> None:
+    """Make groups from the array that holds the tags, or from each if several might."""
+    pieces = defaultdict(list)
+    for cells, arrays in parts:
+        total = sum(len(rows) for _, _, rows in cells)
+        for name, values in arrays.items():
+            if values.size != total:
+                raise InputError(f"cell data {name!r}: {values.size:,} values for {total:,} cells")
+            pieces[name].append(values.ravel())
+    names = _tag_names({name: np.concatenate(values) for name, values in pieces.items()})
+    for name, (cells, arrays) in product(names, parts):
+        prefix = f"{name}:" if len(names) > 1 else ""
+        for kind, positions, rows in cells if name in arrays else ():
+            for tag, chosen in split_by(arrays[name].ravel()[positions]):
+                if tag or name != _PHYSICAL:
+                    contents.add_to_group(f"{prefix}{tag}", kind, rows[chosen])
+
+
+def _tag_names(arrays: Mapping[str, np.ndarray]) -> list[str]:
+    names = [
+        name
+        for name, values in arrays.items()
+        if not _BOOKKEEPING.fullmatch(name)
+        and (values.dtype.kind != "f" or is_whole(values).all())
+        and len(distinct(values)) <= _MAX_GROUPS
+    ]
+    if _PHYSICAL in names:
+        return [_PHYSICAL]
+    names = [name for name in names if _TAG_NAME.search(name)] or names
+    return [name for name in names if arrays[name].dtype.kind != "f"] or names
