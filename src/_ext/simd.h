@@ -1,0 +1,108 @@
+/* The inner loops, compiled once for each instruction set and chosen at run time.
+ *
+ * A factor L D L' is stored as panels: up to PANEL_WIDTH neighbouring columns with the same rows
+ * below their diagonal block. A panel's values are, in this order: 1/sqrt(D) for each column; the
+ * block's strict lower triangle by rows; and the rows below it in chunks of four, column by column.
+ * The last chunk is padded with zeros whose rows point to SPARE slots past the end of the vector.
+ */
+#ifndef TRRBML_SIMD_H
+#define TRRBML_SIMD_H
+
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#if !defined(__GNUC__)
+#error "trrbml needs GCC or Clang: its kernels use their vector extensions"
+#endif
+
+enum { PANEL_WIDTH = 8, SPARE = 16, MOST_LANES = 8 };
+
+typedef struct {
+    ptrdiff_t size, panels, row_count, value_count;
+    const int32_t *widths, *heights, *rows;
+    const double *values;
+} factor_t;
+
+/* A symmetric matrix as its diagonal and the compressed rows of its strict lower triangle. */
+typedef struct {
+    ptrdiff_t size;
+    const int32_t *starts, *columns;
+    const double *values, *diagonal;
+} symmetric_t;
+
+/* The `_lanes` loops work on `lanes` interleaved vectors at once. */
+typedef struct {
+    int lanes;
+    void (*forward)(const factor_t *, double *);
+    void (*backward)(const factor_t *, double *);
+    void (*multiply)(const symmetric_t *, const double *, double *);
+    void (*forward_lanes)(const factor_t *, double *);
+    void (*backward_lanes)(const factor_t *, double *);
+    void (*multiply_lanes)(const symmetric_t *, const double *, double *);
+    void (*interleave)(const double *, ptrdiff_t, int, const int32_t *, double *);
+    void (*deinterleave)(const double *, ptrdiff_t, int, const int32_t *, double *);
+    void (*add_product)(const double *, ptrdiff_t, const double *, double *);
+    double (*product_squares)(const double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t);
+} loops_t;
+
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 8")
+#define VECTOR(count) __attribute__((vector_size(8 * (count)), aligned(8), may_alias))
+#define BY_WIDTH(width, call)                                                                     \
+    switch (width) {                                                                              \
+    case 1: call(1); break; case 2: call(2); break; case 3: call(3); break;                       \
+    case 4: call(4); break; case 5: call(5); break; case 6: call(6); break;                       \
+    case 7: call(7); break; default: call(8);                                                     \
+    }
+
+typedef double chunk_t VECTOR(4);
+
+INLINE ptrdiff_t padded(ptrdiff_t height) { return (height + 3) & ~(ptrdiff_t)3; }
+INLINE ptrdiff_t block_size(ptrdiff_t width) { return width * (width + 1) / 2; }
+INLINE ptrdiff_t panel_size(ptrdiff_t width, ptrdiff_t height) {
+    return block_size(width) + width * padded(height);
+}
+
+#define NAME(stem) stem##_portable
+#define TARGET
+#define LANES 2
+#include "simd_loops.h"
+
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+
+#define NAME(stem) stem##_avx2
+#define TARGET __attribute__((target("avx2,fma")))
+#define LANES 4
+#include "simd_loops.h"
+
+#define NAME(stem) stem##_avx512
+#define TARGET __attribute__((target("avx512f,avx512vl,fma")))
+#define LANES 8
+#include "simd_loops.h"
+
+/* Decaying modes reach the subnormal numbers, on which x86 is a hundred times slower. */
+INLINE unsigned flush_subnormals(void) {
+    unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode | 0x8000);
+    return mode;
+}
+INLINE void restore_subnormals(unsigned mode) { _mm_setcsr(mode); }
+#else
+INLINE unsigned flush_subnormals(void) { return 0; }
+INLINE void restore_subnormals(unsigned mode) { (void)mode; }
+#endif
+
+/* The loops of variant 0 (portable), 1 (AVX2) or 2 (AVX-512); NULL if this processor lacks it. */
+static inline const loops_t *find_loops(int variant) {
+#if defined(__x86_64__)
+    int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    int avx512 = avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl");
+    if (variant == 1 && avx2) return &loops_avx2;
+    if (variant == 2 && avx512) return &loops_avx512;
+#endif
+    return variant == 0 ? &loops_portable : NULL;
+}
+
+#endif

@@ -1,0 +1,200 @@
+/* The body of simd.h for one instruction set. NAME, TARGET and LANES say which. */
+
+typedef double NAME(lanes_t) VECTOR(LANES);
+#define lanes_t NAME(lanes_t)
+
+/* Solve with a panel's diagonal block. `own` keeps the unscaled solution for the rows below. */
+#define FORWARD_BLOCK(w, values, x, own)                                                          \
+    UNROLL for (int i = 0; i < w; i++) {                                                          \
+        own[i] = x[i];                                                                            \
+        UNROLL for (int j = 0; j < i; j++) own[i] -= values[w + i * (i - 1) / 2 + j] * own[j];    \
+        x[i] = own[i] * values[i];                                                                \
+    }
+
+/* The transposed solve. On entry `own` is what the rows below contribute. */
+#define BACKWARD_BLOCK(w, values, x, own)                                                         \
+    UNROLL for (int i = 0; i < w; i++) own[i] = x[i] * values[i] - own[i];                        \
+    UNROLL for (int i = w - 1; i >= 0; i--) {                                                     \
+        x[i] = own[i];                                                                            \
+        UNROLL for (int j = 0; j < i; j++) own[j] -= values[w + i * (i - 1) / 2 + j] * own[i];    \
+    }
+
+TARGET INLINE void NAME(forward_panel)(const int w, ptrdiff_t height, const int32_t *rows,
+                                       const double *values, double *first, double *x) {
+    double own[PANEL_WIDTH];
+    FORWARD_BLOCK(w, values, first, own)
+    const chunk_t *chunk = (const chunk_t *)(values + block_size(w));
+    for (ptrdiff_t i = 0; i < height; i += 4, chunk += w) {
+        chunk_t sum = chunk[0] * own[0];
+        UNROLL for (int j = 1; j < w; j++) sum += chunk[j] * own[j];
+        UNROLL for (int j = 0; j < 4; j++) x[rows[i + j]] -= sum[j];
+    }
+}
+
+TARGET INLINE void NAME(backward_panel)(const int w, ptrdiff_t height, const int32_t *rows,
+                                        const double *values, double *first, double *x) {
+    chunk_t sums[PANEL_WIDTH];
+    double own[PANEL_WIDTH];
+    UNROLL for (int j = 0; j < w; j++) sums[j] = (chunk_t){0};
+    const chunk_t *chunk = (const chunk_t *)(values + block_size(w));
+    for (ptrdiff_t i = 0; i < height; i += 4, chunk += w) {
+        chunk_t below = {x[rows[i]], x[rows[i + 1]], x[rows[i + 2]], x[rows[i + 3]]};
+        UNROLL for (int j = 0; j < w; j++) sums[j] += chunk[j] * below;
+    }
+    UNROLL for (int j = 0; j < w; j++)
+        own[j] = (sums[j][0] + sums[j][2]) + (sums[j][1] + sums[j][3]);
+    BACKWARD_BLOCK(w, values, first, own)
+}
+
+TARGET INLINE void NAME(forward_panel_lanes)(const int w, ptrdiff_t height, const int32_t *rows,
+                                             const double *values, lanes_t *first, lanes_t *x) {
+    lanes_t own[PANEL_WIDTH];
+    FORWARD_BLOCK(w, values, first, own)
+    const double *chunk = values + block_size(w);
+    for (ptrdiff_t i = 0; i < height; i += 4, chunk += 4 * w) {
+        UNROLL for (int k = 0; k < 4; k++) {
+            lanes_t *target = x + rows[i + k], sum = *target;
+            UNROLL for (int j = 0; j < w; j++) sum -= chunk[4 * j + k] * own[j];
+            *target = sum;
+        }
+    }
+}
+
+TARGET INLINE void NAME(backward_panel_lanes)(const int w, ptrdiff_t height, const int32_t *rows,
+                                              const double *values, lanes_t *first, lanes_t *x) {
+    lanes_t own[PANEL_WIDTH];
+    UNROLL for (int j = 0; j < w; j++) own[j] = (lanes_t){0};
+    const double *chunk = values + block_size(w);
+    for (ptrdiff_t i = 0; i < height; i += 4, chunk += 4 * w) {
+        UNROLL for (int k = 0; k < 4; k++) {
+            lanes_t below = x[rows[i + k]];
+            UNROLL for (int j = 0; j < w; j++) own[j] += chunk[4 * j + k] * below;
+        }
+    }
+    BACKWARD_BLOCK(w, values, first, own)
+}
+
+/* x <- (L sqrt(D))^-1 x, its transpose, and y <- A x, for single vectors and for lanes. */
+#define SWEEPS(suffix, entry_t)                                                                   \
+    TARGET static void NAME(forward##suffix)(const factor_t *factor, double *vector) {            \
+        entry_t *x = (entry_t *)vector, *first = x;                                               \
+        const int32_t *rows = factor->rows;                                                       \
+        const double *values = factor->values;                                                    \
+        for (ptrdiff_t p = 0, panels = factor->panels; p < panels; p++) {                         \
+            ptrdiff_t width = factor->widths[p], height = factor->heights[p];                     \
+            BY_WIDTH(width, FORWARD##suffix)                                                      \
+            first += width, rows += padded(height), values += panel_size(width, height);          \
+        }                                                                                         \
+    }                                                                                             \
+    TARGET static void NAME(backward##suffix)(const factor_t *factor, double *vector) {           \
+        entry_t *x = (entry_t *)vector, *first = x + factor->size;                                \
+        const int32_t *rows = factor->rows + factor->row_count;                                   \
+        const double *values = factor->values + factor->value_count;                              \
+        for (ptrdiff_t p = factor->panels - 1; p >= 0; p--) {                                     \
+            ptrdiff_t width = factor->widths[p], height = factor->heights[p];                     \
+            first -= width, rows -= padded(height), values -= panel_size(width, height);          \
+            BY_WIDTH(width, BACKWARD##suffix)                                                     \
+        }                                                                                         \
+    }                                                                                             \
+    TARGET static void NAME(multiply##suffix)(const symmetric_t *matrix, const double *vector,    \
+                                              double *product) {                                  \
+        const symmetric_t a = *matrix;                                                            \
+        const entry_t *x = (const entry_t *)vector;                                               \
+        entry_t *y = (entry_t *)product;                                                          \
+        for (ptrdiff_t i = 0; i < a.size; i++) {                                                  \
+            entry_t own = x[i], sum = a.diagonal[i] * own;                                        \
+            for (ptrdiff_t k = a.starts[i], end = a.starts[i + 1]; k < end; k++) {                \
+                ptrdiff_t j = a.columns[k];                                                       \
+                double value = a.values[k];                                                       \
+                sum += value * x[j];                                                              \
+                y[j] += value * own;                                                              \
+            }                                                                                     \
+            y[i] = sum;                                                                           \
+        }                                                                                         \
+    }
+
+#define FORWARD(w) NAME(forward_panel)(w, height, rows, values, first, x)
+#define BACKWARD(w) NAME(backward_panel)(w, height, rows, values, first, x)
+#define FORWARD_lanes(w) NAME(forward_panel_lanes)(w, height, rows, values, first, x)
+#define BACKWARD_lanes(w) NAME(backward_panel_lanes)(w, height, rows, values, first, x)
+SWEEPS(, double)
+SWEEPS(_lanes, lanes_t)
+
+/* Entry i of `count` rows of length `size` goes to slot place[i], or i without `place`.
+ * Lanes past `count` repeat the first row. */
+TARGET static void NAME(interleave)(const double *rows, ptrdiff_t size, int count,
+                                    const int32_t *place, double *vector) {
+    const double *row[LANES];
+    UNROLL for (int j = 0; j < LANES; j++) row[j] = rows + (j < count ? j : 0) * size;
+    for (ptrdiff_t i = 0; i < size; i++) {
+        lanes_t entry;
+        UNROLL for (int j = 0; j < LANES; j++) entry[j] = row[j][i];
+        ((lanes_t *)vector)[place ? place[i] : i] = entry;
+    }
+}
+
+TARGET static void NAME(deinterleave)(const double *vector, ptrdiff_t size, int count,
+                                      const int32_t *place, double *rows) {
+    double *row[LANES];
+    UNROLL for (int j = 0; j < LANES; j++) row[j] = rows + (j < count ? j : 0) * size;
+    for (ptrdiff_t i = 0; i < size; i++) {
+        const double *entry = vector + LANES * (ptrdiff_t)(place ? place[i] : i);
+        UNROLL for (int j = LANES - 1; j >= 0; j--) row[j][i] = entry[j];
+    }
+}
+
+/* y += x A for a dense square matrix A. */
+TARGET static void NAME(add_product)(const double *a, ptrdiff_t size, const double *x, double *y) {
+    ptrdiff_t j = 0;
+#define COLUMNS(vectors)                                                                          \
+    for (; j + vectors * LANES <= size; j += vectors * LANES) {                                   \
+        lanes_t sums[vectors], *target = (lanes_t *)(y + j);                                      \
+        UNROLL for (int v = 0; v < vectors; v++) sums[v] = target[v];                             \
+        for (ptrdiff_t i = 0; i < size; i++) {                                                    \
+            const lanes_t *row = (const lanes_t *)(a + i * size + j);                             \
+            UNROLL for (int v = 0; v < vectors; v++) sums[v] += x[i] * row[v];                    \
+        }                                                                                         \
+        UNROLL for (int v = 0; v < vectors; v++) target[v] = sums[v];                             \
+    }
+    COLUMNS(4) COLUMNS(1)
+    if (j < size)
+        for (ptrdiff_t i = 0; i < size; i++)
+            for (ptrdiff_t k = j; k < size; k++) y[k] += x[i] * a[i * size + k];
+}
+
+/* The squared Frobenius norm of A B, where B's width is a multiple of 2 MOST_LANES. */
+TARGET static double NAME(product_squares)(const double *a, ptrdiff_t height, ptrdiff_t inner,
+                                           const double *b, ptrdiff_t width) {
+    lanes_t squares = {0};
+    for (ptrdiff_t j = 0; j < width; j += 2 * LANES) {
+        for (ptrdiff_t i = 0; i < height; i += 4) {
+            const double *row[4];
+            lanes_t sums[4][2] = {{{0}}};
+            UNROLL for (int r = 0; r < 4; r++) row[r] = a + (i + r < height ? i + r : i) * inner;
+            for (ptrdiff_t k = 0; k < inner; k++) {
+                const lanes_t *right = (const lanes_t *)(b + k * width + j);
+                UNROLL for (int r = 0; r < 4; r++) {
+                    sums[r][0] += row[r][k] * right[0];
+                    sums[r][1] += row[r][k] * right[1];
+                }
+            }
+            UNROLL for (int r = 0; r < 4; r++)
+                if (i + r < height) squares += sums[r][0] * sums[r][0] + sums[r][1] * sums[r][1];
+        }
+    }
+    double total = 0;
+    UNROLL for (int j = 0; j < LANES; j++) total += squares[j];
+    return total;
+}
+
+static const loops_t NAME(loops) = {
+    LANES,
+    NAME(forward), NAME(backward), NAME(multiply),
+    NAME(forward_lanes), NAME(backward_lanes), NAME(multiply_lanes),
+    NAME(interleave), NAME(deinterleave), NAME(add_product), NAME(product_squares),
+};
+
+#undef lanes_t
+#undef NAME
+#undef TARGET
+#undef LANES
