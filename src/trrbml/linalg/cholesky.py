@@ -1,0 +1,150 @@
+"""Cholesky factors of the weighted sums of fixed matrices, in the form that the kernels read."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from trrbml import _kernels
+from trrbml._kernels import panels, stepping
+from trrbml.errors import NotDefiniteError
+from trrbml.linalg import backends
+from trrbml.linalg.symmetric import compiled, sweep
+
+_WINDOW = 2048
+"""Panels are reordered within this many columns, which keeps their data in the cache."""
+_SMALLEST_PIVOT = 4 * np.finfo(float).eps
+"""A pivot below this share of its diagonal entry is rounding error: the matrix is singular."""
+
+
+class _Layout:
+    """Where a factor's columns go among the panels.
+
+    Panels that do not depend on each other are sorted by shape. The processor can then predict
+    the loops' branches and overlap neighbouring panels, which is most of a sparse solve's time.
+    """
+
+    def __init__(self, triangle: backends.Triangle) -> None:
+        self._order = triangle.order
+        self._starts = triangle.lower.indptr.astype(np.int64)
+        self._source_rows = np.asarray(triangle.lower.indices, dtype=np.int32)
+        size = len(triangle.order)
+        firsts, levels = panels.find(self._starts, self._source_rows, _WINDOW)
+        widths = np.diff(firsts, append=size).astype(np.int32)
+        heights = (np.diff(self._starts)[firsts] - widths).astype(np.int32)
+        by_shape = np.lexsort((heights, widths, levels, firsts // _WINDOW))
+        self._firsts, self._widths, self._heights = (a[by_shape] for a in (firsts, widths, heights))
+        moves = self._firsts - (np.cumsum(self._widths) - self._widths)
+        columns = np.arange(size) + np.repeat(moves, self._widths)
+        renumbered, self.place = np.empty((2, size), np.int32)
+        renumbered[columns] = self.place[triangle.order[columns]] = np.arange(size)
+        lasts = self._firsts + self._widths - 1
+        self._rows = panels.pack_rows(self._starts, self._source_rows, lasts, renumbered)
+
+    def fits(self, triangle: backends.Triangle) -> bool:
+        """SuperLU leaves out entries that happen to be zero, so its pattern can change."""
+        return (
+            np.array_equal(self._order, triangle.order)
+            and np.array_equal(self._starts, triangle.lower.indptr)
+            and np.array_equal(self._source_rows, triangle.lower.indices)
+        )
+
+    def pack(self, triangle: backends.Triangle) -> stepping.Factor:
+        shapes = self._widths, self._heights
+        values = panels.pack_values(
+            self._starts, triangle.lower.data, triangle.pivots, self._firsts, *shapes
+        )
+        return stepping.Factor(self.place, *shapes, self._rows, values)
+
+
+class Cholesky:
+    """P A P' = R R'. All methods act on the rows of an array."""
+
+    def __init__(self, factor: stepping.Factor, place: np.ndarray, diagonal: np.ndarray) -> None:
+        self._factor = factor
+        self.place = place
+        """P moves entry i to ``place[i]``."""
+        self.diagonal = diagonal
+        self.size = len(place)
+
+    def forward(self, rows: np.ndarray) -> np.ndarray:
+        """R^-1 P x, whose length is the norm of x that is dual to A's."""
+        return sweep(rows, self.size, forward=self._factor)
+
+    def backward(self, rows: np.ndarray) -> np.ndarray:
+        """P' R'^-1 x, the transpose of ``forward``."""
+        return sweep(rows, self.size, backward=self._factor)
+
+    def solve(self, rows: np.ndarray) -> np.ndarray:
+        return self.backward(self.forward(rows))
+
+    def sandwich(self, matrix: stepping.Symmetric, rows: np.ndarray) -> np.ndarray:
+        """R^-1 B R'^-1 x, for a matrix B from ``MatrixFamily.reordered``."""
+        return sweep(rows, self.size, self._factor, matrix, self._factor)
+
+    def march(
+        self, mass: stepping.Symmetric, state: np.ndarray, block: np.ndarray, reverse: bool
+    ) -> None:
+        """Replace loads by the states of A u = mass @ state + load, all in the factor's order."""
+        if state.shape != (self.size,) or block.shape[1:] != (self.size,):
+            raise ValueError(f"expected vectors of length {self.size}")
+        stepping.march(self._factor, mass, state, block, reverse, _kernels.VARIANT)
+
+
+class MatrixFamily:
+    """Weighted sums of symmetric matrices. Their common pattern is analysed once."""
+
+    def __init__(self, matrices: Sequence[sp.csr_matrix]) -> None:
+        self.size = size = matrices[0].shape[0]
+        self.backend = backends.chosen()
+        keys, self._values = [], []
+        for matrix in matrices:  # The rows of the upper triangle are the columns of the lower.
+            columns = np.repeat(np.arange(size), np.diff(matrix.indptr))
+            lower = np.flatnonzero(matrix.indices >= columns)
+            keys.append(columns[lower] * size + matrix.indices[lower])
+            self._values.append(matrix.data[lower])
+        merged = np.sort(np.concatenate([np.arange(size) * (size + 1), *keys]), kind="stable")
+        merged = merged[np.diff(merged, prepend=-1) > 0]
+        self._positions = [np.searchsorted(merged, key) for key in keys]
+        self._columns, self._rows = (part.astype(np.int32) for part in np.divmod(merged, size))
+        self._starts = np.flatnonzero(np.diff(self._columns, prepend=-1, append=size))
+        self._analysis = backends.BACKENDS[self.backend](self._lower(np.ones(len(merged))))
+        self._layout: _Layout | None = None
+        self._reordering: tuple[np.ndarray, np.ndarray, sp.csr_matrix] | None = None
+
+    def factorise(self, weights: np.ndarray) -> Cholesky:
+        """Raises NotDefiniteError unless the weighted sum is positive definite."""
+        values = self._sum(weights)
+        diagonal = values[self._starts[:-1]]
+        triangle = self._analysis.factorise(self._lower(values))
+        if not np.all(triangle.pivots > _SMALLEST_PIVOT * np.abs(diagonal[triangle.order])):
+            raise NotDefiniteError("the matrix is not positive definite")
+        layout = self._layout
+        if layout is None or not layout.fits(triangle):
+            layout = self._layout = _Layout(triangle)
+        return Cholesky(layout.pack(triangle), layout.place, diagonal)
+
+    def reordered(self, weights: np.ndarray, factor: Cholesky) -> stepping.Symmetric:
+        """A weighted sum in the order of a factor."""
+        values, place = self._sum(weights), factor.place
+        used = np.flatnonzero((values != 0) & (self._rows != self._columns))
+        known = self._reordering
+        if known is None or known[0] is not place or not np.array_equal(known[1], used):
+            ends = place[self._rows[used]], place[self._columns[used]]
+            entries = used, (np.maximum(*ends), np.minimum(*ends))
+            known = self._reordering = place, used, sp.csr_matrix(entries, (self.size,) * 2)
+        strict = known[2].copy()
+        strict.data = values[strict.data]
+        diagonal = np.empty(self.size)
+        diagonal[place] = values[self._starts[:-1]]
+        return compiled(strict, diagonal)
+
+    def _sum(self, weights: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(self._rows))
+        for weight, positions, values in zip(weights, self._positions, self._values, strict=True):
+            if weight:
+                total[positions] += weight * values
+        return total
+
+    def _lower(self, values: np.ndarray) -> sp.csc_matrix:
+        return sp.csc_matrix((values, self._rows, self._starts), shape=(self.size, self.size))

@@ -1,0 +1,88 @@
+"""A matrix with a row for each time and a column for each place, held as a product."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """``time @ space``, or ``space`` alone where ``time`` is None."""
+
+    time: np.ndarray | None
+    space: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.space if self.time is None else self.time), self.space.shape[1]
+
+    def dense(self) -> np.ndarray:
+        return self.space if self.time is None else self.time @ self.space
+
+    def rows(self, index: slice) -> np.ndarray:
+        """A new array with some of the rows."""
+        return self.space[index].copy() if self.time is None else self.time[index] @ self.space
+
+    def in_time(self, operator: Operator) -> "Field":
+        """Apply a linear map to the columns."""
+        if self.time is None:
+            return Field(None, operator(self.space))
+        return Field(operator(self.time), self.space)
+
+    def in_space(self, operator: Operator) -> "Field":
+        """Apply a linear map to the rows."""
+        return Field(self.time, operator(self.space))
+
+    def scaled(self, factor: float) -> "Field":
+        return self if factor == 1 else self.in_time(lambda array: factor * array)
+
+    def against(self, time: np.ndarray | None) -> np.ndarray:
+        """``time' @ self``."""
+        if time is None:
+            return self.dense()
+        return time.T @ self.space if self.time is None else (time.T @ self.time) @ self.space
+
+    def inner(self, other: "Field") -> float:
+        """The Frobenius product."""
+        if other.time is None and self.time is not None:
+            return other.inner(self)
+        return float(np.vdot(self.against(other.time), other.space))
+
+    def orthonormal_in_time(self) -> "Field":
+        """The same matrix with an orthonormal time factor: all cancellation happens here."""
+        if self.time is None:
+            return self
+        if self.time.shape[1] >= len(self.time):
+            return Field(None, self.dense())
+        time, mixing = np.linalg.qr(self.time)
+        return Field(time, mixing @ self.space)
+
+    def compact(self) -> "Field":
+        """Like ``orthonormal_in_time``, and with no more rows in space than it has columns."""
+        field = self.orthonormal_in_time()
+        if len(field.space) <= field.shape[1]:
+            return field
+        time, space = np.linalg.qr(field.space)
+        return Field(time if field.time is None else field.time @ time, space)
+
+
+def total(fields: Sequence[Field]) -> Field:
+    """The sum, as a product where that is clearly the smaller form."""
+    if len(fields) == 1:
+        return fields[0]
+    height, width = fields[0].shape
+    times = [field.time for field in fields if field.time is not None]
+    rank = sum(len(field.space) for field in fields)
+    if len(times) == len(fields) and 1.5 * rank < min(height, width):
+        return Field(np.hstack(times), np.vstack([field.space for field in fields]))
+    summed = fields[0].rows(slice(None))
+    for field in fields[1:]:
+        summed += field.dense()
+    return Field(None, summed)
+
+
+def zero(height: int, width: int) -> Field:
+    return Field(np.zeros((height, 0)), np.zeros((0, width)))

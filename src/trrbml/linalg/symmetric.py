@@ -1,0 +1,90 @@
+"""Symmetric matrices that act on the rows of an array."""
+
+import threading
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from trrbml import _kernels
+from trrbml._kernels import stepping
+
+_scratch = threading.local()
+
+
+def sweep(
+    rows: np.ndarray,
+    size: int,
+    backward: stepping.Factor | None = None,
+    matrix: stepping.Symmetric | None = None,
+    forward: stepping.Factor | None = None,
+) -> np.ndarray:
+    """Call the kernel of that name on operands of the given size."""
+    rows = np.ascontiguousarray(rows, dtype=float)
+    if rows.ndim != 2 or rows.shape[1] != size:
+        raise ValueError(f"expected rows of length {size}, got shape {rows.shape}")
+    if getattr(_scratch, "size", -1) < size:
+        _scratch.memory, _scratch.size = stepping.workspace(size), size
+    out = np.empty_like(rows)
+    stepping.sweep(backward, matrix, forward, rows, out, _scratch.memory, _kernels.VARIANT)
+    return out
+
+
+def compiled(strict: sp.csr_matrix, diagonal: np.ndarray) -> stepping.Symmetric:
+    """The kernels' form of a matrix with this strict lower triangle and diagonal."""
+    starts, columns = (np.asarray(a, dtype=np.int32) for a in (strict.indptr, strict.indices))
+    return stepping.Symmetric(starts, columns, strict.data, diagonal)
+
+
+class Symmetric(Protocol):
+    def multiply(self, rows: np.ndarray) -> np.ndarray: ...
+
+    def pair(self, left: np.ndarray, right: np.ndarray) -> float:
+        """The sum over k of left[k] A right[k]."""
+
+
+class DenseSymmetric:
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+
+    def multiply(self, rows: np.ndarray) -> np.ndarray:
+        return rows @ self.array
+
+    def pair(self, left: np.ndarray, right: np.ndarray) -> float:
+        return float(np.vdot(left, right @ self.array))
+
+
+class SparseSymmetric:
+    """Works on its support alone where that is small, as for one material or one boundary."""
+
+    def __init__(self, matrix: sp.csr_matrix) -> None:
+        self.matrix = matrix
+        self.size = matrix.shape[0]
+        support = np.flatnonzero(np.diff(matrix.indptr))
+        self._support = support if 2 * len(support) < self.size else None
+        local = matrix if self._support is None else matrix[support][:, support]
+        self._local = compiled(sp.tril(local, -1, format="csr"), local.diagonal())
+
+    def __reduce__(self) -> tuple[type, tuple[sp.csr_matrix]]:
+        return SparseSymmetric, (self.matrix,)
+
+    def multiply(self, rows: np.ndarray) -> np.ndarray:
+        if self._support is None:
+            return sweep(rows, self.size, matrix=self._local)
+        out = np.zeros_like(rows)
+        out[:, self._support] = self._multiply_locally(rows)
+        return out
+
+    def pair(self, left: np.ndarray, right: np.ndarray) -> float:
+        return float(np.vdot(self._restrict(left), self._multiply_locally(right)))
+
+    def gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """left A right', where ``right`` should be the one with fewer rows."""
+        return self._restrict(left) @ self._multiply_locally(right).T
+
+    def _restrict(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self._support is None else rows.take(self._support, axis=1)
+
+    def _multiply_locally(self, rows: np.ndarray) -> np.ndarray:
+        size = self.size if self._support is None else len(self._support)
+        return sweep(self._restrict(rows), size, matrix=self._local)
