@@ -1,0 +1,109 @@
+"""The parameters, and the unit box that frees the algorithms from their units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from trrbml.errors import InputError, suggestion
+from trrbml.limits import MAX_PARAMETERS, check_count
+from trrbml.problem import checks
+
+_LOGARITHMIC = 7.0
+"""A positive range whose ends differ by this factor is scaled in logarithms."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """An unknown between ``lower`` and ``upper``. The search begins at ``start``, or the middle."""
+
+    name: str
+    lower: float
+    upper: float
+    start: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise InputError(f"parameter name: expected some text, got {self.name!r}")
+        label = f"parameter {self.name!r}"
+        for key in ("lower", "upper") if self.start is None else ("lower", "upper", "start"):
+            object.__setattr__(self, key, checks.number(f"{label}, {key}", getattr(self, key)))
+        if not self.lower < self.upper:
+            raise InputError(
+                f"{label}: the range is empty: the lower bound {self.lower:g} "
+                f"must be below the upper bound {self.upper:g}"
+            )
+        checks.number(f"{label}, width of the range", self.upper - self.lower)
+        if self.start is not None:
+            self.check_inside("start", self.start)
+
+    def check_inside(self, argument: str, value: float) -> None:
+        if not self.lower <= value <= self.upper:
+            raise InputError(
+                f"{argument}: {value:.12g} lies outside the bounds "
+                f"[{self.lower:.12g}, {self.upper:.12g}] of parameter {self.name!r}"
+            )
+
+
+class Box:
+    """Maps the parameters to [0, 1]^P and back."""
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        self.parameters = tuple(checks.items("parameters", parameters, "Parameter"))
+        check_count("parameters", len(self.parameters), MAX_PARAMETERS, "parameters")
+        for index, parameter in enumerate(self.parameters):
+            if not isinstance(parameter, Parameter):
+                raise InputError(f"parameters[{index}]: expected a Parameter, got {parameter!r}")
+        self.names = tuple(parameter.name for parameter in self.parameters)
+        for name in self.names:
+            if self.names.count(name) > 1:
+                raise InputError(f"parameters: the name {name!r} is a duplicate")
+        self.size = len(self.names)
+        self.lower = np.array([parameter.lower for parameter in self.parameters])
+        self.upper = np.array([parameter.upper for parameter in self.parameters])
+        self.logarithmic = (self.lower > 0) & (self.upper >= _LOGARITHMIC * self.lower)
+        self._origin = self._warp(self.lower)
+        self._width = self._warp(self.upper) - self._origin
+        self.centre = self.from_unit(np.full(self.size, 0.5))
+        starts = zip(self.parameters, self.centre, strict=True)
+        self.start = np.array([mid if p.start is None else p.start for p, mid in starts])
+
+    def to_unit(self, mu: np.ndarray) -> np.ndarray:
+        return (self._warp(mu) - self._origin) / self._width
+
+    def from_unit(self, x: np.ndarray) -> np.ndarray:
+        """The faces of the unit box give the bounds exactly."""
+        mu = self._origin + x * self._width
+        mu[self.logarithmic] = np.exp(mu[self.logarithmic])
+        return np.where(x <= 0, self.lower, np.where(x >= 1, self.upper, self.clip(mu)))
+
+    def slopes(self, mu: np.ndarray) -> np.ndarray:
+        """The derivative of each parameter by its unit coordinate."""
+        return np.where(self.logarithmic, mu, 1.0) * self._width
+
+    def clip(self, mu: np.ndarray) -> np.ndarray:
+        return np.clip(mu, self.lower, self.upper)
+
+    def point(self, argument: str, value: Any) -> np.ndarray:
+        """Parameter values, given in order or by name. Names left out take their start."""
+        if isinstance(value, Mapping):
+            for name in value:
+                self.index(argument, name)
+            value = [value.get(*pair) for pair in zip(self.names, self.start, strict=True)]
+        return checks.vector(argument, value, self.size, "parameter")
+
+    def point_inside(self, argument: str, value: Any) -> np.ndarray:
+        mu = self.point(argument, value)
+        for parameter, entry in zip(self.parameters, mu, strict=True):
+            parameter.check_inside(argument, entry)
+        return mu
+
+    def index(self, argument: str, name: str) -> int:
+        if name not in self.names:
+            hint = suggestion(str(name), self.names)
+            raise InputError(f"{argument}: unknown parameter {name!r}; {hint}")
+        return self.names.index(name)
+
+    def _warp(self, mu: np.ndarray) -> np.ndarray:
+        return np.log(mu, where=self.logarithmic, out=np.array(mu, dtype=float))

@@ -1,0 +1,53 @@
+"""The states of a solution at all steps, held in compressed form."""
+
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from trrbml.limits import check_memory
+from trrbml.linalg.field import Field
+from trrbml.linalg.time_axis import Steps, TimeBasis
+
+
+class Trajectory:
+    """``trajectory[k]`` is the state at step k, from 0 to K. A slice gives a row for each step."""
+
+    def __init__(self, start: np.ndarray, change: Field, axis: Steps | TimeBasis) -> None:
+        """``change`` holds the coordinates of u^k - u^0 on the axis."""
+        self.start, self.change, self.axis = start, change, axis
+        self.shape = axis.steps + 1, len(start)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (self[step] for step in range(len(self)))
+
+    def __getitem__(self, index: int | slice) -> np.ndarray:
+        if isinstance(index, slice):
+            return self._states(np.arange(*index.indices(len(self))))
+        step = operator.index(index)
+        if not -len(self) <= step < len(self):
+            raise IndexError(f"step {step} is outside 0 to {len(self) - 1}")
+        return self._states(np.array([step % len(self)]))[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype=dtype)
+
+    def __repr__(self) -> str:
+        return f"<Trajectory of {self.shape[1]} unknowns over {len(self) - 1} steps>"
+
+    def _states(self, steps: np.ndarray) -> np.ndarray:
+        check_memory("this slice of a trajectory", 16.0 * len(steps) * self.shape[1])
+        axis, rows = self.axis, steps - 1
+        chosen = self.change.in_time(
+            lambda columns: (
+                columns[rows] if isinstance(axis, Steps) else axis.vectors[rows] @ columns
+            )
+        )
+        states = chosen.dense()
+        states[steps == 0] = 0
+        states += self.start
+        return states
