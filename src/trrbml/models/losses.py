@@ -1,0 +1,32 @@
+"""Losses that equal the square for small residuals and grow linearly for large ones."""
+
+import numpy as np
+
+_EFFICIENT = 1.345
+"""At this many standard deviations, Huber's loss keeps 95% efficiency on Gaussian noise."""
+_DEVIATIONS_PER_MEDIAN = 1.4826
+
+
+def robust(loss: str, residual: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The loss, half its slope over the residual, and half its curvature."""
+    ratio = np.abs(residual) / scale
+    if loss == "huber":
+        inside = ratio <= 1
+        value = np.where(inside, residual**2, scale**2 * (2 * ratio - 1))
+        return value, 1 / np.maximum(ratio, 1), inside.astype(float)
+    root = np.sqrt(1 + ratio**2)
+    return 2 * residual**2 / (root + 1), 1 / root, 1 / root**3
+
+
+def default_scale(values: np.ndarray, sigma: float | None = None) -> float:
+    """Where a loss turns linear, from the noise level or else from the readings alone.
+
+    Second differences remove the signal, and their median ignores the spikes.
+    """
+    if sigma is not None:
+        return _EFFICIENT * sigma
+    if len(values) < 3:
+        return 1.0
+    scatter = _DEVIATIONS_PER_MEDIAN * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6)
+    spread = np.median(np.abs(values - np.median(values))) or np.std(values)
+    return float(max(_EFFICIENT * scatter, 1e-3 * spread)) or 1.0

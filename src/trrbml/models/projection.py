@@ -1,0 +1,142 @@
+"""The Galerkin projection of the full system on one space for the primal and the adjoint."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from trrbml.errors import NotDefiniteError
+from trrbml.limits import check_memory
+from trrbml.linalg.field import Field, Operator
+from trrbml.linalg.march import DenseMarch
+from trrbml.linalg.modes import ModalSolver
+from trrbml.linalg.orthogonal import Basis
+from trrbml.linalg.symmetric import DenseSymmetric, SparseSymmetric
+from trrbml.linalg.time_axis import TimeBasis
+from trrbml.models.full import FullSystem
+from trrbml.models.misfits import Misfit, ProjectedMisfit, SharedMisfit, bordered
+from trrbml.models.state import State
+from trrbml.models.system import Solver, System, Thetas
+
+_FEW_OUTPUTS = 64
+_ANCHOR_GAIN = 1e-2
+"""The misfit's anchor moves when a snapshot fits this much better."""
+
+
+class ReducedSystem(System):
+    """The basis is orthonormal in the energy product at the centre of the box."""
+
+    def __init__(self, full: FullSystem) -> None:
+        self.full, self.terms = full, full.terms
+        problem = self.terms.problem
+        self._shift = 1 / (problem.dt * math.sqrt(problem.steps))
+        self.reference = centre = self.terms.values(problem.box.centre)
+        energy = problem.stiffness.combine(centre.stiffness)
+        self.product = SparseSymmetric(energy + problem.mass.combine(self._shift * centre.mass))
+        self.basis = Basis(problem.size, self.product.multiply)
+        self.mass = [DenseSymmetric(np.zeros((0, 0))) for _ in full.mass]
+        self.stiffness = [DenseSymmetric(np.zeros((0, 0))) for _ in full.stiffness]
+        self.loads = np.zeros((len(full.loads), 0))
+        self._observed = [np.zeros((problem.outputs.size, 0)) for _ in full.observe]
+        self.projected: ProjectedMisfit | None = None
+        if isinstance(full.misfit, SharedMisfit) and problem.outputs.size > _FEW_OUTPUTS:
+            self.projected = ProjectedMisfit(full.misfit)
+
+    @property
+    def misfit(self) -> Misfit:
+        return self.projected or self.full.misfit
+
+    @property
+    def observe(self) -> list[Any]:  # type: ignore[override]
+        return [None] if self.projected else self._observed
+
+    def absorb(self, state: State, tolerance: float, adjoint_tolerance: float | None) -> None:
+        """Add the POD modes of what the basis misses of a full solution, and of its adjoint."""
+        tolerance /= self._distortion(state.thetas)
+        coordinates = self._absorb(state.primal, tolerance)
+        if adjoint_tolerance is not None:
+            self._absorb(state.adjoint, adjoint_tolerance / self._distortion(state.thetas))
+        self._project()
+        if self.projected and state.misfit < _ANCHOR_GAIN * self.projected.anchor_value:
+            missing = (0, 0), (0, self.basis.size - coordinates.shape[1])
+            self.anchor(coordinates.in_space(lambda rows: np.pad(rows, missing)))
+
+    def restore(self, rows: np.ndarray) -> None:
+        """Take over the basis of an earlier run."""
+        self.basis.append(rows)
+        self._project()
+
+    def anchor(self, coordinates: Field) -> None:
+        if self.projected:
+            self.projected.anchor(coordinates, self.basis_outputs())
+
+    def basis_outputs(self) -> np.ndarray:
+        """C times each basis vector, for a tracking objective."""
+        return self.basis.rows if self.full.observe[0] is None else self._observed[0].T
+
+    def _absorb(self, snapshots: Field, tolerance: float) -> Field:
+        if self.terms.steady:  # The start may dwarf the changes, which the tolerance is about.
+            self.basis.absorb(snapshots.rows(slice(1)), relative=1e-3 * tolerance)
+            snapshots = snapshots.in_time(lambda columns: columns[1:])
+        compact = snapshots.compact()
+        return Field(compact.time, self.basis.absorb(compact.space.copy(), relative=tolerance))
+
+    def _distortion(self, thetas: Thetas) -> float:
+        """How unevenly the basis's norm weighs the parts of the energy norm at these values."""
+        here = np.abs(np.concatenate([thetas.mass, thetas.stiffness]))
+        centre = np.abs(np.concatenate([self.reference.mass, self.reference.stiffness]))
+        ratios = here[here * centre > 0] / centre[here * centre > 0]
+        return max(math.sqrt(ratios.max() / ratios.min()) / 4, 1.0) if len(ratios) else 1.0
+
+    def _project(self) -> None:
+        """Extend every projection by the rows that it lacks."""
+        rows, full = self.basis.rows, self.full
+        new = rows[self.loads.shape[1] :]
+        if len(new) == 0:
+            return
+        check_memory("steps", 64.0 * self.terms.axis.size * len(rows))
+        pairs = zip([*self.mass, *self.stiffness], [*full.mass, *full.stiffness], strict=True)
+        for small, large in pairs:
+            assert isinstance(small, DenseSymmetric)
+            assert isinstance(large, SparseSymmetric)
+            small.array = bordered(small.array, large.gram(rows, new))
+        self.loads = np.hstack([self.loads, full.loads @ new.T])
+        for index, matrix in enumerate(full.observe):
+            if matrix is not None or not self.projected:
+                seen = new.T if matrix is None else matrix @ new.T
+                self._observed[index] = np.hstack([self._observed[index], seen])
+        if self.projected:
+            self.projected.extend(self.basis_outputs())
+
+    def matrices(self, thetas: Thetas) -> tuple[np.ndarray, np.ndarray]:
+        return _combine(self.mass, thetas.mass), _combine(self.stiffness, thetas.stiffness)
+
+    def _solver(self, thetas: Thetas) -> Solver:
+        axis = self.terms.inner
+        if self.basis.size == 0:
+            return _NoUnknowns()
+        try:
+            if isinstance(axis, TimeBasis):
+                return ModalSolver(*self.matrices(thetas), axis, self._shift)
+            return DenseMarch(*self.matrices(thetas), axis.dt)
+        except LinAlgError:
+            raise NotDefiniteError("mass and stiffness: M / dt + A is not definite at mu") from None
+
+    def _steady_solver(self, thetas: Thetas) -> Operator:
+        if self.basis.size == 0:
+            return lambda rows: rows
+        try:
+            factor = cho_factor(self.matrices(thetas)[1])
+        except LinAlgError:
+            raise NotDefiniteError("initial: there is no steady state at mu") from None
+        return lambda rows: cho_solve(factor, rows.T).T
+
+
+class _NoUnknowns:
+    def solve(self, load: Field, adjoint: bool = False, tolerance: float = 0.0) -> Field:
+        return Field(None, np.zeros(load.shape))
+
+
+def _combine(matrices: Any, thetas: np.ndarray) -> np.ndarray:
+    return sum(theta * matrix.array for theta, matrix in zip(thetas, matrices, strict=True))

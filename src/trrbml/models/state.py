@@ -1,0 +1,143 @@
+"""A model at one parameter point: solution, adjoint and sensitivities, each found when needed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from trrbml.errors import InputError
+from trrbml.linalg.field import Field, total
+from trrbml.linalg.krylov import TIGHTEST
+from trrbml.models.system import Solver, System, Thetas
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The objective and its gradient; from ``estimate``, bounds on their errors."""
+
+    value: float
+    gradient: np.ndarray
+
+
+class State:
+    """Tolerances are relative residuals, and only the Krylov solver makes use of them."""
+
+    def __init__(self, system: System, mu: np.ndarray, tolerance: float = TIGHTEST) -> None:
+        self.system, self.mu = system, mu
+        self.problem = system.terms.problem
+        self.thetas = system.terms.values(mu)
+        self.tolerance = self.adjoint_tolerance = tolerance
+
+    def tighten(self, tolerance: float, adjoint_tolerance: float) -> None:
+        """Drop whatever was found less accurately. The solver keeps its work."""
+        stale = []
+        if tolerance < self.tolerance:
+            stale += ["primal", "outputs", "_misfit", "adjoint", "gradient"]
+        if adjoint_tolerance < self.adjoint_tolerance:
+            stale += ["adjoint", "gradient"]
+        for name in stale:
+            vars(self).pop(name, None)
+        self.tolerance = min(self.tolerance, tolerance)
+        if "adjoint" not in vars(self):
+            self.adjoint_tolerance = adjoint_tolerance
+
+    @cached_property
+    def slopes(self) -> Thetas:
+        """The coefficients' gradients."""
+        return self.system.terms.gradients(self.mu)
+
+    @cached_property
+    def solver(self) -> Solver:
+        return self.system.solver(self.thetas)
+
+    @cached_property
+    def primal(self) -> Field:
+        return self.solver.solve(self.system.load(self.thetas), False, self.tolerance)
+
+    @cached_property
+    def outputs(self) -> Field:
+        return self.system.outputs(self.thetas, self.primal)
+
+    @cached_property
+    def _misfit(self) -> tuple[float, Field]:
+        value, pullback = self.system.misfit.evaluate(self.outputs)
+        if not np.isfinite(value):
+            raise InputError(f"objective: overflows at the parameters {self.mu.tolist()}")
+        return value, pullback
+
+    @property
+    def misfit(self) -> float:
+        return self._misfit[0]
+
+    @property
+    def pullback(self) -> Field:
+        """The misfit's derivative by the outputs."""
+        return self._misfit[1]
+
+    @property
+    def value(self) -> float:
+        offset = self.mu - self.problem.penalty_centre
+        return self.misfit + self.problem.penalty_weight * float(offset @ offset)
+
+    @cached_property
+    def adjoint(self) -> Field:
+        load = self.system.adjoint_load(self.thetas, self.pullback)
+        return self.solver.solve(load, True, self.adjoint_tolerance)
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """The derivative of the Lagrangian, term by term."""
+        system, slopes, primal, adjoint = self.system, self.slopes, self.primal, self.adjoint
+        gradient = self.direct_gradient()
+        if slopes.load.any():
+            pairs = (adjoint.against(system.terms.load_time) * system.loads).sum(axis=1)
+            gradient += pairs @ slopes.load
+        for matrices, group in ((system.stiffness, slopes.stiffness), (system.mass, slopes.mass)):
+            if group.any():
+                partner = system.terms.rate(adjoint, True) if group is slopes.mass else adjoint
+                left = partner.against(primal.time)
+                for q in np.flatnonzero(group.any(axis=1)):
+                    gradient -= matrices[q].pair(left, primal.space) * group[q]
+        return gradient
+
+    def direct_gradient(self) -> np.ndarray:
+        """The objective's derivative at a fixed state."""
+        gradient = self.penalty_gradient
+        for index in np.flatnonzero(self.seen_directly):
+            gradient[index] += self.pullback.inner(self.direct_change(index))
+        return gradient
+
+    @property
+    def penalty_gradient(self) -> np.ndarray:
+        return 2 * self.problem.penalty_weight * (self.mu - self.problem.penalty_centre)
+
+    @property
+    def seen_directly(self) -> np.ndarray:
+        """Which parameters the outputs depend on other than through the state."""
+        return self.slopes.observe.any(axis=0) | self.slopes.direct.any(axis=0)
+
+    def direct_change(self, index: int) -> Field:
+        """The outputs' derivative by a parameter, at a fixed state."""
+        return self.system.outputs(self.slopes.column(index), self.primal)
+
+    def sensitivity(self, index: int, tolerance: float = TIGHTEST) -> Field:
+        """The solution's derivative by a parameter."""
+        load = self.system.residual(self.slopes.column(index), self.primal)
+        return self.solver.solve(load, False, tolerance)
+
+    def output_change(self, index: int, sensitivity: Field) -> Field:
+        change = self.system.outputs(self.thetas, sensitivity, direct=False)
+        return total([change, self.direct_change(index)]) if self.seen_directly[index] else change
+
+    def output_changes(self, tolerance: float = TIGHTEST) -> list[Field]:
+        """The outputs' derivative by each parameter."""
+        indices = range(len(self.mu))
+        return [self.output_change(i, self.sensitivity(i, tolerance)) for i in indices]
+
+    def gauss_newton(self, changes: list[Field]) -> np.ndarray:
+        """The objective's Hessian without the residual's curvature, from ``output_changes``."""
+        gram = self.system.misfit.gram(changes, self.outputs)
+        return gram + gram.T + 2 * self.problem.penalty_weight * np.eye(len(gram))
+
+    def evaluation(self) -> Evaluation:
+        return Evaluation(self.value, self.gradient.copy())
