@@ -1,0 +1,99 @@
+"""The building of Klein and Ohlberger's experiment, on the floor plan of Keil et al. (2021)."""
+
+import json
+from importlib.resources import files
+
+import numpy as np
+
+from trrbml.errors import InputError, suggestion
+from trrbml.examples.grid import CrossedGrid
+from trrbml.limits import MAX_CELLS, MAX_STEPS, check_count, check_memory
+from trrbml.models.full import FullOrderModel
+from trrbml.problem import checks
+from trrbml.problem.objective import Tikhonov, Tracking
+from trrbml.problem.parameters import Parameter
+from trrbml.problem.problem import Problem
+from trrbml.problem.terms import Semidefinite
+
+_PIXELS = 200, 100
+"""The plan's rectangles lie on a grid of hundredths."""
+_AIR, _ENVELOPE, _HEATER = 0.5, 5e-3, 80.0
+_WALLS = [f"wall_{i}" for i in range(1, 10)]
+_DOORS = [f"door_{i}" for i in (1, 2, 3, 4, 5, 6, 7, 10)]
+_HEATERS = [f"heater_{i}" for i in range(1, 13)]
+
+
+def floor_plan() -> dict[str, list[list[int]]]:
+    """Each part's rectangles [x0, x1, y0, y1], in hundredths."""
+    return json.loads(files(__package__).joinpath("floor.json").read_text())
+
+
+def building(
+    cells: int = 100, steps: int = 10_000, forcing: str = "ramp", parameters: str = "paper"
+) -> Problem:
+    """Recover conductivities, and with ``parameters="all"`` heater powers, from a simulated field.
+
+    The mesh has ``cells`` x ``cells / 2`` squares of four triangles each. ``forcing`` is "ramp",
+    the paper's, which is soon steady, or "thermostat", which never settles.
+    """
+    cells, steps = checks.count("cells", cells, least=2), checks.count("steps", steps)
+    if cells % 2:
+        raise InputError(f"cells: must be even, got {cells}")
+    check_count("cells", 2 * cells**2, MAX_CELLS, "triangles")
+    check_count("steps", steps, MAX_STEPS, "steps")
+    check_memory("cells", 4000.0 * cells**2)
+    dt, profile = _forcing(forcing, steps)
+    unknowns = _unknowns(parameters)
+    grid, masks = CrossedGrid(cells), _masks()
+    fixed = np.full(_PIXELS, _AIR)
+    fixed[sum(mask for name, mask in masks.items() if name not in _HEATERS) > 0] = _ENVELOPE
+    fixed[sum(masks[name] for name in _WALLS + _DOORS) > 0] = 0
+    stiffness: list[tuple[float | str, Semidefinite]] = [(1.0, grid.stiffness(fixed))]
+    sources: list[tuple[float | str, np.ndarray, np.ndarray]] = []
+    for name, (parts, _) in unknowns.items():
+        covered = sum(masks[part] for part in parts)
+        if name in _HEATERS:
+            sources.append((name, grid.load(covered), profile))
+        else:
+            stiffness.append((name, grid.stiffness(covered)))
+    sources = sources or [(_HEATER, grid.load(sum(masks[name] for name in _HEATERS)), profile)]
+    ranges = [Parameter(n, *((10, 100) if n in _HEATERS else (0.01, 0.1))) for n in unknowns]
+    truth, mass = [value for _, value in unknowns.values()], grid.mass()
+    model = ranges, mass, stiffness, sources
+    target = FullOrderModel(Problem(*model, dt=dt, steps=steps)).solve(truth)
+    objective = Tracking(target, product=500 / dt * mass.matrix)
+    return Problem(*model, dt=dt, steps=steps, objective=objective, penalty=Tikhonov(5e-4, truth))
+
+
+def _forcing(forcing: str, steps: int) -> tuple[float, np.ndarray]:
+    k = np.arange(1.0, steps + 1)
+    if forcing == "ramp":
+        return 0.1, np.minimum(0.2 * k, 1)
+    if forcing == "thermostat":
+        return 0.001, (np.sin(2 * np.pi * k / 1440) > -0.2) * (1 + 0.5 * np.sin(1e-4 * k**2))
+    hint = suggestion(str(forcing), ["ramp", "thermostat"])
+    raise InputError(f"forcing: {forcing!r} is unknown; {hint}")
+
+
+def _unknowns(parameters: str) -> dict[str, tuple[list[str], float]]:
+    """Each parameter's parts and its true value."""
+    if parameters == "paper":
+        return {"walls": (_WALLS, 0.05), "doors": (_DOORS, 0.05)}
+    if parameters == "all":
+        series = (_WALLS, 0.02, 0.007), (_DOORS, 0.09, -0.006), (_HEATERS, 40.0, 4.0)
+        return {
+            name: ([name], base + step * int(name.split("_")[1]))
+            for names, base, step in series
+            for name in names
+        }
+    hint = suggestion(str(parameters), ["paper", "all"])
+    raise InputError(f"parameters: {parameters!r} is unknown; {hint}")
+
+
+def _masks() -> dict[str, np.ndarray]:
+    masks = {}
+    for name, rectangles in floor_plan().items():
+        masks[name] = np.zeros(_PIXELS)
+        for x0, x1, y0, y1 in rectangles:
+            masks[name][x0:x1, y0:y1] = 1
+    return masks
