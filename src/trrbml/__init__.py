@@ -10,6 +10,10 @@ from trrbml.errors import InputError
 from trrbml.models.full import FullOrderModel
 from trrbml.models.kernel import KernelModel
 from trrbml.models.reduced import ReducedModel
+from trrbml.optimize.checkpoint import load_checkpoint
+from trrbml.optimize.minimize import minimize
+from trrbml.optimize.options import Options
+from trrbml.optimize.result import Result
 from trrbml.problem.coefficients import Coefficient
 from trrbml.problem.objective import Tikhonov, Tracking
 from trrbml.problem.parameters import Parameter
@@ -17,6 +21,7 @@ from trrbml.problem.problem import Problem
 
 if TYPE_CHECKING:
     from trrbml import examples
+    from trrbml.files.problems import heat_problem, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,17 +29,25 @@ __all__ = [
     "FullOrderModel",
     "InputError",
     "KernelModel",
+    "Options",
     "Parameter",
     "Problem",
     "ReducedModel",
+    "Result",
     "Tikhonov",
     "Tracking",
     "examples",
+    "heat_problem",
+    "load",
+    "load_checkpoint",
+    "minimize",
 ]
 
 # These load on first use, as they bring mesh, plotting or cluster libraries with them.
 _LAZY = {
     "examples": "trrbml.examples",
+    "heat_problem": "trrbml.files.problems:heat_problem",
+    "load": "trrbml.files.problems:load",
 }
 
 

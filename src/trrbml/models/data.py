@@ -65,6 +65,13 @@ def target(problem: Problem, objective: Tracking) -> Field:
     return total(parts)
 
 
+def has_readings(problem: Problem) -> bool:
+    objective = problem.objective
+    if isinstance(objective, Tracking):
+        return isinstance(objective.target, Trajectory) or not np.isnan(objective.target).all()
+    return objective is not None and any(len(channel.times) for channel in objective.channels)
+
+
 def offsets(problem: Problem) -> np.ndarray:
     """What the models leave out of each output, and the data here leave out too."""
     objective, start = problem.objective, problem.initial

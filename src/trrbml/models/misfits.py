@@ -166,7 +166,7 @@ class ProjectedMisfit:
         height = full.target.shape[0]
         self._gram = np.zeros((0, 0))  # Of the basis vectors' outputs.
         self._cross = np.zeros((height, 0))  # Of the target with them.
-        self._anchor = self._slope = np.zeros((height, 0))
+        self.anchor = self._slope = np.zeros((height, 0))
         self.anchor_value = full.deviation(zero(*full.target.shape))[0]
 
     def extend(self, outputs: np.ndarray) -> None:
@@ -176,17 +176,16 @@ class ProjectedMisfit:
         self._gram = bordered(self._gram, outputs @ weighted.T)
         cross = full.target.in_space(lambda rows: rows @ weighted.T).dense()
         self._cross = np.hstack([self._cross, cross])
-        self._anchor = np.hstack([self._anchor, np.zeros_like(cross)])
-        self._slope = self._anchor @ self._gram - self._cross
+        self.anchor = np.hstack([self.anchor, np.zeros_like(cross)])
+        self._slope = self.anchor @ self._gram - self._cross
 
-    def anchor(self, coordinates: Field, outputs: np.ndarray) -> None:
-        sampled = self.full.sample(coordinates)
+    def move_anchor(self, sampled: Field, outputs: np.ndarray) -> None:
         self.anchor_value = self.full.deviation(sampled.in_space(lambda rows: rows @ outputs))[0]
-        self._anchor = sampled.dense()
-        self._slope = self._anchor @ self._gram - self._cross
+        self.anchor = sampled.dense()
+        self._slope = self.anchor @ self._gram - self._cross
 
     def evaluate(self, outputs: Field) -> tuple[float, Field]:
-        offset = self.full.sample(outputs).dense() - self._anchor
+        offset = self.full.sample(outputs).dense() - self.anchor
         slope = self._slope + offset @ self._gram
         value = self.anchor_value + float(np.vdot(offset, self._slope + slope))
         return max(value, self.floor), self.full.scatter(Field(None, 2 * slope))

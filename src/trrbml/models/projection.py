@@ -51,25 +51,28 @@ class ReducedSystem(System):
     def observe(self) -> list[Any]:  # type: ignore[override]
         return [None] if self.projected else self._observed
 
-    def absorb(self, state: State, tolerance: float, adjoint_tolerance: float | None) -> None:
+    def absorb(self, state: State, tolerance: float, adjoint_tolerance: float) -> None:
         """Add the POD modes of what the basis misses of a full solution, and of its adjoint."""
         tolerance /= self._distortion(state.thetas)
         coordinates = self._absorb(state.primal, tolerance)
-        if adjoint_tolerance is not None:
-            self._absorb(state.adjoint, adjoint_tolerance / self._distortion(state.thetas))
+        self._absorb(state.adjoint, adjoint_tolerance / self._distortion(state.thetas))
         self._project()
         if self.projected and state.misfit < _ANCHOR_GAIN * self.projected.anchor_value:
             missing = (0, 0), (0, self.basis.size - coordinates.shape[1])
-            self.anchor(coordinates.in_space(lambda rows: np.pad(rows, missing)))
+            sampled = self.projected.full.sample(coordinates)
+            sampled = sampled.in_space(lambda rows: np.pad(rows, missing))
+            self.projected.move_anchor(sampled, self.basis_outputs())
 
-    def restore(self, rows: np.ndarray) -> None:
-        """Take over the basis of an earlier run."""
+    def contents(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The basis, and the misfit's anchor if it has one: all that ``restore`` needs."""
+        return self.basis.rows, self.projected.anchor if self.projected else None
+
+    def restore(self, rows: np.ndarray, anchor: np.ndarray | None) -> None:
         self.basis.append(rows)
         self._project()
-
-    def anchor(self, coordinates: Field) -> None:
-        if self.projected:
-            self.projected.anchor(coordinates, self.basis_outputs())
+        # Any anchor is a correct one, even from a basis in time that was rounded otherwise.
+        if self.projected and anchor is not None and anchor.shape == self.projected.anchor.shape:
+            self.projected.move_anchor(Field(None, anchor), self.basis_outputs())
 
     def basis_outputs(self) -> np.ndarray:
         """C times each basis vector, for a tracking objective."""

@@ -134,9 +134,9 @@ class State:
         indices = range(len(self.mu))
         return [self.output_change(i, self.sensitivity(i, tolerance)) for i in indices]
 
-    def gauss_newton(self, changes: list[Field]) -> np.ndarray:
-        """The objective's Hessian without the residual's curvature, from ``output_changes``."""
-        gram = self.system.misfit.gram(changes, self.outputs)
+    def gauss_newton(self, tolerance: float = TIGHTEST) -> np.ndarray:
+        """The objective's Hessian without the residual's curvature."""
+        gram = self.system.misfit.gram(self.output_changes(tolerance), self.outputs)
         return gram + gram.T + 2 * self.problem.penalty_weight * np.eye(len(gram))
 
     def evaluation(self) -> Evaluation:

@@ -1,0 +1,216 @@
+"""The outer loop: solve a subproblem, judge its result, enrich the reduced model, test the end."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from trrbml.linalg.krylov import TIGHTEST
+from trrbml.models.kernel import KernelModel
+from trrbml.optimize.bfgs import Bfgs
+from trrbml.optimize.gauss_newton import GaussNewton
+from trrbml.optimize.inner import Subproblem
+from trrbml.optimize.methods import Method
+from trrbml.optimize.options import Options
+from trrbml.optimize.stopping import PaperRule, Rule, ScaledRule
+from trrbml.optimize.tiers import Point, Tiers
+
+_PAPER_ACCURACY = 1e-8
+"""Of the snapshots of the paper's methods, until a certificate needs more."""
+_LOOSEST = 1e-4, 1e-2
+"""Of the primal and the adjoint snapshots far from the optimum."""
+_OFFSET_SHARE = 0.01
+"""The default offset is what J's curvature adds over about a tenth of the box."""
+_SMALLEST_RADIUS = 1e-12
+_MOST_IDLE_ITERATIONS = 4
+
+
+@dataclass
+class Progress:
+    """What the loop needs, beside the reduced basis, to go on from an iteration."""
+
+    mu: np.ndarray
+    radius: float
+    """Of the error bound, or for Gauss-Newton steps of a box around the iterate."""
+    max_step: float
+    tolerance: float
+    adjoint_tolerance: float
+    idle: int = 0
+    hessian: np.ndarray | None = None
+    """BFGS keeps it between iterations on the full model."""
+
+
+class TrustRegion:
+    """``status`` stays None while ``iterate`` has more to do."""
+
+    def __init__(self, tiers: Tiers, method: Method, options: Options, mu: np.ndarray) -> None:
+        self.tiers, self.method, self.options = tiers, method, options
+        self.rule: Rule = (ScaledRule if options.scaled else PaperRule)(options.tolerance)
+        self.status: str | None = None
+        if method.error_aware:
+            accuracy = (_PAPER_ACCURACY if method.reduced else TIGHTEST), _PAPER_ACCURACY
+            self.progress = Progress(mu, options.error_radius, options.max_step, *accuracy)
+        else:
+            self.progress = Progress(mu, 1.0, options.max_step, *_LOOSEST)
+        self._curvature_at: Point | None = None
+
+    def start(self, resumed: Progress | None = None) -> None:
+        progress = self.progress = resumed or self.progress
+        self.full = self.tiers.full_point(progress.mu, progress.tolerance)
+        if resumed:
+            self.tiers.problem.check_semidefinite(progress.mu)
+            self.full.counted = True
+        self.model = self._model_at(self.full, enrich=not resumed)
+        self._test()
+
+    def iterate(self) -> bool:
+        """One subproblem. Returns whether its result was accepted."""
+        start, progress = self.model, self.progress
+        subproblem = self._subproblem()
+        found = subproblem.solve(start, self.options.max_inner_iterations if self._reduces else 1)
+        if isinstance(subproblem.strategy, Bfgs) and not self._reduces:
+            stuck_for_good = found is None and progress.hessian is None
+            progress.hessian = subproblem.strategy.hessian if found else None
+            if found is None and not stuck_for_good:
+                return False
+        accepted = found is not None and self._judge(start, *found)
+        gained = accepted and start.value - self.model.value > start.noise
+        progress.idle = 0 if gained else progress.idle + (accepted or found is None)
+        if self.status is None:
+            small = min(progress.radius, progress.max_step) < _SMALLEST_RADIUS
+            self._test(stuck=found is None or small or progress.idle >= _MOST_IDLE_ITERATIONS)
+        return accepted
+
+    @property
+    def _reduces(self) -> bool:
+        return self.method.reduced
+
+    def _subproblem(self) -> Subproblem:
+        options, progress, x = self.options, self.progress, self.model.x
+        curvature = self._curvature()
+        if not self.method.error_aware:
+            box = np.clip(x - progress.radius, 0, 1), np.clip(x + progress.radius, 0, 1)
+            return Subproblem(GaussNewton(*box), self.rule, options, curvature)
+        bfgs = Bfgs(options, min(options.first_step, progress.max_step))
+        if not self._reduces:
+            bfgs.hessian = progress.hessian
+            return Subproblem(bfgs, self.rule, options, curvature)
+        widths = self.tiers.upper - self.tiers.lower
+        offset = options.offset or _OFFSET_SHARE * float(np.max(np.diag(curvature) * widths**2))
+
+        def excess(point: Point) -> float:
+            allowed = progress.radius * (point.value + offset)
+            return point.error_bound / allowed if allowed > 0 else math.inf
+
+        learned = KernelModel(self.tiers.reduced) if self.method.learned else None
+        return Subproblem(bfgs, self.rule, options, curvature, excess, self.method.strict, learned)
+
+    def _judge(self, start: Point, cauchy: Point, candidate: Point) -> bool:
+        """The error-aware sufficient decrease condition, by bounds where they decide it."""
+        if not self._reduces:
+            self._move(candidate, candidate)
+            return True
+        error_aware = self.method.error_aware
+        # Part of the first step's gain must survive. Asking for all would reject on rounding.
+        gain = (0.9 if error_aware else 1e-3) * (start.value - cauchy.value) - start.noise
+        bound = candidate.error_bound if error_aware else math.inf
+        if candidate.value - bound > start.value - gain:  # The necessary condition fails.
+            return self._reject(start, candidate)
+        if not error_aware:
+            self._choose_accuracy(start, candidate)
+        full = self.tiers.full_point(candidate.mu, self.progress.tolerance)
+        if full.trial_value() == math.inf:
+            return self._reject(start, candidate)
+        if not error_aware and full.value <= start.value and self._ends(full, candidate.curvature):
+            self._move(full, full)
+            self.status = "converged"
+            return True
+        model = self._model_at(full)
+        sufficient = candidate.value + bound < start.value - gain
+        if not sufficient and model.value > start.value - gain:
+            # Both values should come from one model, which knows both points equally well.
+            self.model = self._model_at(self.full, enrich=not error_aware)
+            if model.value > self.model.value - gain or not error_aware:
+                model = self.tiers.reduced_point(full.mu) if not error_aware else model
+                if model.value > self.model.value - gain:
+                    return self._reject(start, candidate)
+        if self.options.scaled and start.value - model.value > 0.5 * (
+            start.value - candidate.value
+        ):
+            self.progress.radius *= 4 if error_aware else 2
+            self.progress.radius = min(self.progress.radius, 1e12 if error_aware else 1.0)
+            self.progress.max_step = min(2 * self.progress.max_step, self.options.max_step)
+        self._move(full, model)
+        return True
+
+    def _reject(self, start: Point, candidate: Point) -> bool:
+        if self.method.error_aware:
+            self.progress.radius *= self.options.shrink
+            self.progress.max_step *= self.options.shrink
+        else:
+            self.progress.radius = float(np.abs(candidate.x - start.x).max()) / 2
+        return False
+
+    def _move(self, full: Point, model: Point) -> None:
+        self.full, self.model, self.progress.mu = full, model, full.mu
+
+    def _choose_accuracy(self, start: Point, candidate: Point) -> None:
+        """Convergence is about quadratic, so the next step should be the square of this one."""
+        distance = min(float(np.abs(candidate.x - start.x).max()), 1.0) ** 2
+        largest = float(np.diag(candidate.curvature).max())
+        sensitivity = math.sqrt(largest / candidate.signal) if candidate.signal else 1.0
+        residual = math.sqrt(candidate.reducible / largest) if largest else 1.0
+        primal = 1e-2 * distance * min(sensitivity, 1.0)
+        adjoint = 1e-2 * distance / max(residual, distance, TIGHTEST)
+        self.progress.tolerance = min(max(primal, TIGHTEST), self.progress.tolerance)
+        self.progress.adjoint_tolerance = min(max(adjoint, 100 * TIGHTEST), _LOOSEST[1])
+
+    def _model_at(self, full: Point, enrich: bool = True) -> Point:
+        accuracy = self.progress.tolerance, self.progress.adjoint_tolerance
+        if not self._reduces:
+            return full
+        if enrich:
+            self.tiers.enrich(full, *accuracy)
+        return self.tiers.reduced_point(full.mu)
+
+    def _curvature(self, fresh: bool = False) -> np.ndarray:
+        """On the full model it costs a solve for each parameter, so an older one serves."""
+        if not self._reduces and not self.options.scaled:
+            return np.zeros((len(self.model.x),) * 2)  # The paper's rule has no use for it.
+        if self._reduces or fresh or self._curvature_at is None:
+            self._curvature_at = self.model
+        return self._curvature_at.curvature
+
+    def _ends(self, full: Point, curvature: np.ndarray) -> bool:
+        """Whether the full model passes both tests, at first loosely and then accurately."""
+        full.tighten(self.progress.tolerance, self.progress.adjoint_tolerance)
+        if not self.rule.settled(full, curvature):
+            return False
+        return self._certify(full, curvature) and self.rule.settled(full, curvature)
+
+    def _certify(self, full: Point, curvature: np.ndarray) -> bool:
+        full.tighten(TIGHTEST, self.rule.adjoint_tolerance(full, curvature))
+        return self.rule.stationary(full, curvature)
+
+    def _test(self, stuck: bool = False) -> None:
+        """End if the model cannot improve on the iterate and the full model agrees."""
+        progress = self.progress
+        if not stuck and not self.rule.settled(self.model, self._curvature()):
+            return
+        curvature = self._curvature(fresh=True)
+        stationary = self._certify(self.full, curvature)
+        if stationary and self.rule.settled(self.full, curvature):
+            self.status = "converged"
+            return
+        needed = self.rule.adjoint_tolerance(self.full, curvature)
+        if self._reduces and (
+            progress.tolerance > TIGHTEST or progress.adjoint_tolerance > 2 * needed
+        ):
+            # Perhaps the model is just too coarse here.
+            progress.tolerance, progress.adjoint_tolerance = TIGHTEST, needed
+            progress.idle, self.model = 0, self._model_at(self.full)
+            stuck = min(progress.radius, progress.max_step) < _SMALLEST_RADIUS
+        if stationary and (stuck or self.rule.settled(self.model, self._curvature())):
+            self.status = "converged"
+        elif stuck:
+            self.status = "stalled"

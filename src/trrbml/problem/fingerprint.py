@@ -1,0 +1,106 @@
+"""A short summary of a problem, which tells whether a checkpoint belongs to it.
+
+Assembled matrices and simulated targets differ in their last digits between machines and library
+versions, so a hash would refuse a checkpoint that is good. Each part is reduced instead to a few
+sums with fixed irregular weights, which are compared up to rounding.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from trrbml.problem.coefficients import Weights
+from trrbml.problem.objective import Readings, Tracking
+from trrbml.problem.problem import Problem, Steady
+from trrbml.problem.terms import VectorTerms
+from trrbml.problem.trajectory import Trajectory
+
+_SAME = 1e-10
+
+Summary = list[list[float] | str]
+"""Texts, and pairs of a weighted sum and the size of the rounding errors in it."""
+
+
+def fingerprint(problem: Problem) -> dict[str, Summary]:
+    box, objective, outputs = problem.box, problem.objective, problem.outputs
+    probes = [box.from_unit(np.abs(_weights(box.size, seed))) for seed in (1, 2, 3)]
+
+    def coefficients(weights: Weights) -> Summary:
+        return _each(np.array([weights.values(mu) for mu in probes]).T)
+
+    def vectors(terms: VectorTerms) -> Summary:
+        return coefficients(terms.weights) + _each([*terms.vectors, *terms.profiles])
+
+    start = problem.initial.values if isinstance(problem.initial, Steady) else problem.initial
+    summary = {
+        "parameters": [*box.names, *_each(box.lower), *_each(box.upper)],
+        "time steps": [str(problem.steps), *_each([problem.dt])],
+        "mass": coefficients(problem.mass.weights) + _each(problem.mass.matrices),
+        "stiffness": coefficients(problem.stiffness.weights) + _each(problem.stiffness.matrices),
+        "sources": vectors(problem.sources),
+        "initial state": [type(problem.initial).__name__, *_each([start])],
+        "sensors": coefficients(outputs.weights)
+        + _each(outputs.matrices)
+        + vectors(outputs.direct),
+        "penalty": _each(np.append(problem.penalty_centre, 1) * problem.penalty_weight),
+    }
+    if isinstance(objective, Tracking):
+        summary["data"] = _each([objective.target, objective.product])
+    elif isinstance(objective, Readings):
+        summary["data"] = _each(
+            part
+            for channel in objective.channels
+            for part in (
+                channel.times - objective.start,
+                channel.values - channel.offset,
+                channel.sigma,
+            )
+        )
+    if objective is not None:
+        summary["loss"] = [objective.loss, *_each([objective.loss_scale])]
+    return summary
+
+
+def differences(first: dict[str, Summary], second: dict[str, Summary]) -> list[str]:
+    """The names of the parts that differ."""
+
+    def same(a: list[float] | str, b: list[float] | str) -> bool:
+        if isinstance(a, str) or isinstance(b, str):
+            return a == b
+        return abs(a[0] - b[0]) <= _SAME * max(a[1], b[1])
+
+    return [
+        name
+        for name, entries in second.items()
+        if len(first.get(name, ())) != len(entries) or not all(map(same, first[name], entries))
+    ]
+
+
+def _each(parts: Iterable) -> Summary:
+    summary: Summary = []
+    for part in parts:
+        if part is None:
+            summary.append("none")
+            continue
+        part = part if len(getattr(part, "shape", ())) == 2 else np.reshape(part, (-1, 1))
+        left, right = _weights(part.shape[0], 4), _weights(part.shape[1], 5)
+        if isinstance(part, Trajectory):
+            change = part.axis.expand(part.change.in_space(lambda x: x @ right[:, None]).dense())
+            terms = left * (np.append(0, change) + part.start @ right)
+        elif isinstance(part, np.ndarray):
+            summary.append(f"{np.count_nonzero(np.isnan(part))} gaps")
+            terms = left * (np.nan_to_num(part) @ right)
+        else:
+            terms = left * (part @ right)
+        summary += [
+            str(tuple(map(int, part.shape))),
+            [float(terms.sum()), float(np.linalg.norm(terms))],
+        ]
+    return summary
+
+
+def _weights(count: int, seed: int) -> np.ndarray:
+    """Between 0.5 and 1 in size, with irregular signs, and exactly the same everywhere."""
+    index = np.arange(1, count + 1, dtype=np.uint64) + np.uint64(1_000_003 * seed)
+    mixed = (index * index * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(40)
+    return np.where(mixed % np.uint64(2), 1, -1) * (0.5 + mixed / 2**25)
