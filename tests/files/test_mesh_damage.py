@@ -110,6 +110,7 @@ def test_a_dataset_without_data(tmp_path, size, message):
         ("wall-2.2.msh", "$Elements\n", "$Elements\n6000000000", "more than the limit"),
         ("wall-2.2.msh", "\n2 1 0 0.5", "\n2 1 0 0,5", "line 16: expected a number, found '0,5'"),
         ("wall-2.2.msh", "\n2 1 0 0.5", "\n1 1 0 0.5", "node 1 is defined twice"),
+        ("wall-2.2.msh", "\n1 15 2", "\n1 15 " + "9" * 30, "element 1 of .* is damaged"),
         ("wall-2.2.msh", "2.2 0 8", "3 0 8", "version 3.0 is not read"),
         ("wall-2.2.msh", "$EndElements", "", "cut short"),
         ("wall-2.2.msh", '"brick"', '"2"', "one group's name and another's number"),

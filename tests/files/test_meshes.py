@@ -112,6 +112,18 @@ def test_text_saved_on_windows(tmp_path, name, encoding):
     assert region_measures(read_mesh(path))["béton"] == pytest.approx(1)
 
 
+def test_carriage_returns_alone(tmp_path):
+    (tmp_path / "m.msh").write_text((FIXTURES / "wall-2.2.msh").read_text(), newline="\r")
+    assert_groups(read_mesh(tmp_path / "m.msh"), REGIONS, BOUNDARIES)
+
+
+def test_xdmf_grids_with_different_arrays_stay_apart(tmp_path):
+    text = write(tmp_path / "m.xdmf", data={"a": TAGS}).read_text()
+    grid = text[text.index("<Grid") : text.index("</Domain>")]
+    (tmp_path / "m.xdmf").write_text(text.replace(grid, grid + grid.replace('"a"', '"b"')))
+    assert set(read_mesh(tmp_path / "m.xdmf").regions) == {"a:1", "a:2", "b:1", "b:2"}
+
+
 def test_med_groups():
     assert_groups(
         read_mesh(FIXTURES / "wall.med"),

@@ -51,7 +51,8 @@ Entity = tuple[int, int]
 
 
 def read(path: Path) -> Contents:
-    file = _File(read_bytes(path))
+    data = read_bytes(path)
+    file = _File(data if b"\n" in data else data.replace(b"\r", b"\n"))
     file.read_sections()
     seen = file.partitions_seen
     if file.partitions != 1 and len(seen) == 1 and re.search(rf"_0*{min(seen)}$", path.stem):
@@ -292,9 +293,11 @@ def _text_records(values: np.ndarray, count: int) -> Records:
             if (tags := view[position + 2]) < 0:
                 raise IndexError
             position += 3 + tags + _NODE_COUNTS[view[position + 1]]
+        if position > len(values):
+            raise IndexError
     except KeyError as error:
         _kind(error.args[0])
-    except IndexError:
+    except (IndexError, OverflowError):
         raise _damaged(len(starts), count) from None
     first = np.asarray(starts)
     return values[first + 1], first + 3, first + 3 + values[first + 2], position

@@ -46,9 +46,9 @@ def read(path: Path) -> Contents:
             nodes = whole(_columns(block, "NOD", SHAPES[kind].nodes), block.name)
             rows = contents.add_cells(kind, nodes - 1)
             for family, part in split_by(_families(block, len(rows))):
-                if family:
-                    for group in groups.get(family, []) if named else [str(family)]:
-                        contents.add_to_group(group, kind, rows[part])
+                number = [str(family)] if family else []
+                for group in groups.get(family, number) if named else number:
+                    contents.add_to_group(group, kind, rows[part])
     return contents
 
 
