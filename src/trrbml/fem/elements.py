@@ -1,0 +1,69 @@
+"""scikit-fem's element for each cell type, seen in meshio's order of nodes.
+
+The two libraries number a hexahedron's nodes differently, so nodes are matched by their position
+in the reference cell. Every element is isoparametric: its unknowns are the values at the nodes.
+"""
+
+from functools import cache
+
+import numpy as np
+import skfem
+from skfem.quadrature import get_quadrature
+
+from trrbml.fem.measures import _CELLS
+
+# Each rule has positive weights, and gives a straight cell's mass exactly in every symmetry.
+_ELEMENTS = {
+    "line": (skfem.ElementLineP1, 4),
+    "line3": (skfem.ElementLineP2, 6),
+    "triangle": (skfem.ElementTriP1, 4),
+    "triangle6": (skfem.ElementTriP2, 5),
+    "quad": (skfem.ElementQuad1, 4),
+    "quad8": (skfem.ElementQuadS2, 6),
+    "quad9": (skfem.ElementQuad2, 6),
+    "tetra": (skfem.ElementTetP1, 2),
+    "tetra10": (skfem.ElementTetP2, 5),
+    "hexahedron": (skfem.ElementHex1, 3),
+    "hexahedron20": (skfem.ElementHexS2, 5),
+    "hexahedron27": (skfem.ElementHex2, 5),
+}
+
+
+class Reference:
+    """A reference cell, with its shape functions and its quadrature rule."""
+
+    def __init__(self, kind: str) -> None:
+        element, degree = _ELEMENTS[kind]
+        self.element = element()
+        self.points, self.weights = get_quadrature(self.element, degree)
+        halves, count, _ = _CELLS[kind]
+        self.nodes = np.array([list(node) for node in halves.split()[:count]], float) / 2
+        distances = np.abs(self.element.doflocs[:, None] - self.nodes).sum(axis=2)
+        self.order = distances.argmin(axis=1)
+        """For each of scikit-fem's nodes, its column in meshio's cells."""
+        self.dimension = self.nodes.shape[1]
+        self.simplex = kind.startswith(("line", "triangle", "tetra"))
+        self.affine = count == self.dimension + 1
+
+    def shapes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At columns of coordinates: values by point and node; slopes by point, axis and node."""
+        pairs = [self.element.lbasis(points, index) for index in np.argsort(self.order)]
+        values, slopes = (np.array(part) for part in zip(*pairs, strict=True))
+        return values.T, slopes.T
+
+    def clamped(self, points: np.ndarray) -> np.ndarray:
+        """Rows of reference coordinates, moved into the cell."""
+        if not self.simplex:
+            return np.clip(points, 0, 1)
+        shares = np.maximum(np.column_stack([points, 1 - points.sum(axis=1)]), 0)
+        return shares[:, :-1] / shares.sum(axis=1, keepdims=True)
+
+
+@cache
+def reference(kind: str) -> Reference:
+    return Reference(kind)
+
+
+def position(point: np.ndarray, digits: int = 6) -> str:
+    """A point as a problem file would give it."""
+    return f"[{', '.join(f'{x + 0.0:.{digits}g}' for x in point)}]"

@@ -1,0 +1,134 @@
+"""Whether a heat model has exactly one solution. Each error says where it does not."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from trrbml import limits
+from trrbml.errors import InputError
+from trrbml.fem.elements import position
+from trrbml.fem.statement import HeatModel
+from trrbml.fem.surface import Surface
+from trrbml.problem.coefficients import Product
+
+_DIMENSIONS = {"cylindrical": (1, 2), "spherical": (1,)}
+_ROUNDING = 1e-9
+_BYTES_PER_ENTRY = 40
+
+
+def check_mesh(model: HeatModel) -> None:
+    mesh = model.mesh
+    entries = sum(cells.size * cells.shape[1] for cells in mesh.cells.values())
+    limits.check_memory("[mesh]", _BYTES_PER_ENTRY * entries)
+    if not 1e-30 < (size := np.ptp(mesh.points, axis=0).max()) < 1e30:
+        raise InputError(f"[mesh]: a size of {size:g} m is beyond what can be computed")
+    if model.symmetry == "planar":
+        return
+    if mesh.dimension not in (allowed := _DIMENSIONS[model.symmetry]):
+        raise InputError(
+            f'[mesh] symmetry: "{model.symmetry}" needs a '
+            f"{' or '.join(f'{d}D' for d in allowed)} mesh, and this one is {mesh.dimension}D"
+        )
+    radii = mesh.points[:, 0]
+    if radii.min() < -_ROUNDING * radii.max():
+        place = position(mesh.points[radii.argmin()])
+        raise InputError(f"[mesh] symmetry: x is the radius, but is negative at {place}")
+
+
+def check_materials(model: HeatModel) -> None:
+    """Each cell has one material."""
+    mesh, names = model.mesh, list(model.regions)
+    for kind, cells in mesh.cells.items():
+        owner = np.full(len(cells), -1)
+        for index, (name, region) in enumerate(model.regions.items()):
+            if region.material and (rows := mesh.regions[name].get(kind)) is not None:
+                for row in rows[owner[rows] >= 0][:1]:
+                    raise InputError(
+                        f"[regions.{names[owner[row]]}] and [regions.{name}]: they overlap, so the "
+                        f"cell at {position(mesh.points[cells[row]].mean(axis=0))} has two materials"
+                    )
+                owner[rows] = index
+        for row in np.flatnonzero(owner < 0)[:1]:
+            homes = [f"[regions.{n}]" for n, r in mesh.regions.items() if row in r.get(kind, ())]
+            advice = "it is in no region of the mesh"
+            if homes:
+                advice = f"give {' or '.join(homes[:3])} a conductivity and a capacity"
+            place = position(mesh.points[cells[row]].mean(axis=0))
+            raise InputError(f"[regions]: the cell at {place} has no material; {advice}")
+
+
+def check_boundaries(model: HeatModel, surface: Surface) -> list[str]:
+    """A held facet has no other condition. Returns warnings."""
+    warnings, names = [], list(model.boundaries)
+    owner = np.full(surface.count, -1)
+    for index, (name, boundary) in enumerate(model.boundaries.items()):
+        if boundary.insulated:
+            continue
+        facets = surface.facets[name]
+        axis = surface.on_axis[facets]
+        if axis.any() if boundary.temperature else axis.all():
+            raise InputError(
+                f"[boundaries.{name}]: at {surface.place(facets[np.argmax(axis)])} it lies at "
+                "radius 0, where there is no area for heat to cross; leave it out, or give the "
+                "body an inner radius"
+            )
+        for other in np.unique(owner[facets][owner[facets] >= 0]):
+            place = surface.place(facets[np.argmax(owner[facets] == other)])
+            both = f"[boundaries.{names[other]}] and [boundaries.{name}]: they overlap at {place}"
+            if model.boundaries[names[other]].temperature != boundary.temperature:
+                raise InputError(f"{both}, and a held temperature allows no other condition")
+            if not boundary.temperature:
+                warnings.append(f"{both}, where the heat of both is added")
+        owner[facets] = index
+    return warnings
+
+
+def check_determined(model: HeatModel, surface: Surface) -> list[str]:
+    """Something sets the temperature of each connected part. Returns warnings."""
+    lowest = {parameter.name: parameter.lower for parameter in model.parameters}
+    if place := _adrift(model, surface, lambda value: value.factor > 0):
+        if model.initial is None:
+            raise InputError(
+                f"[initial] temperature: there is no steady state, as the part of the body at "
+                f"{place} has no held temperature, convection or loss; give a number instead"
+            )
+        raise InputError(
+            f"[regions]: nothing sets the temperature of the part of the body at {place}: it has "
+            "no capacity, held temperature, convection or loss"
+        )
+    if all(bound > 0 for bound in lowest.values()):
+        return []
+    place = _adrift(model, surface, lambda v: v.factor > 0 and all(lowest[n] for n in v.names))
+    lacking = "steady state" if model.initial is None else "definite temperature"
+    warning = (
+        f"[parameters]: with coefficients at a `min` of 0, the body has no {lacking} at {place}; "
+        "a fit that goes there fails, so prefer a small positive `min`"
+    )
+    return [warning] if place else []
+
+
+def _adrift(model: HeatModel, surface: Surface, counts: Callable[[Product], bool]) -> str | None:
+    """A place that no conducting path joins to anything that sets a temperature."""
+    mesh, size = model.mesh, len(model.mesh.points)
+    anchored, links = np.zeros(size, bool), [np.empty((2, 0), int)]
+    for name, region in model.regions.items():
+        material, exchange = region.material, region.exchange
+        stores = model.initial is not None and material and counts(material.capacity)
+        for kind, rows in mesh.regions[name].items():
+            cells = mesh.cells[kind][rows]
+            if stores or (exchange and counts(exchange.coefficient)):
+                anchored[cells] = True
+            elif material and counts(material.conductivity):
+                links += [np.array([cells[:, 0], nodes]) for nodes in cells.T[1:]]
+    for name, boundary in model.boundaries.items():
+        if boundary.temperature or (boundary.exchange and counts(boundary.exchange.coefficient)):
+            anchored[surface.nodes[surface.facets[name]].indices] = True
+    if anchored.all():
+        return None
+    ends = np.hstack(links)
+    graph = sp.csr_matrix((np.ones(ends.shape[1]), tuple(ends)), shape=(size, size))
+    _, part = connected_components(graph, directed=False)
+    adrift = ~np.isin(part, part[anchored])
+    return position(mesh.points[np.argmax(adrift)]) if adrift.any() else None

@@ -1,0 +1,62 @@
+"""Affine sums that keep one term for each product of parameters and each profile in time."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse as sp
+
+from trrbml.fem.profiles import Part, Profile
+from trrbml.problem.coefficients import Product
+
+
+class MatrixSum:
+    def __init__(self, rows: int, columns: int) -> None:
+        self.shape = rows, columns
+        self._pieces: dict[tuple[str, ...], list[sp.coo_matrix]] = defaultdict(list)
+
+    def add(self, coefficient: Product, matrix: sp.spmatrix) -> None:
+        if coefficient.factor and matrix.nnz:
+            self._pieces[coefficient.names].append(matrix.tocoo() * coefficient.factor)
+
+    def terms(self) -> list[tuple[Product, sp.csr_matrix]]:
+        terms = []
+        for names, pieces in self._pieces.items():
+            data, rows, columns = (
+                np.concatenate([getattr(piece, key) for piece in pieces])
+                for key in ("data", "row", "col")
+            )
+            terms.append((Product(1.0, names), sp.csr_matrix((data, (rows, columns)), self.shape)))
+        return terms
+
+
+class VectorSum:
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._vectors: dict[tuple[tuple[str, ...], Profile], np.ndarray] = {}
+
+    def add(
+        self,
+        coefficient: Product,
+        signal: Iterable[Part],
+        values: np.ndarray,
+        at: np.ndarray | None = None,
+    ) -> None:
+        """Add coefficient * signal * values, to the entries ``at`` or else to all."""
+        for scale, profile in signal:
+            product = coefficient * scale
+            if not product.factor or not values.any():
+                continue
+            if (key := (product.names, profile)) not in self._vectors:
+                self._vectors[key] = np.zeros(self._size)
+            if at is None:
+                self._vectors[key] += product.factor * values
+            else:
+                np.add.at(self._vectors[key], at, product.factor * values)
+
+    def terms(self) -> list[tuple[Product, np.ndarray, Profile]]:
+        return [
+            (Product(1.0, names), vector, profile)
+            for (names, profile), vector in self._vectors.items()
+            if vector.any()
+        ]

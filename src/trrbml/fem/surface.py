@@ -1,0 +1,85 @@
+"""The facets that carry a condition or a sensor, each numbered once however many groups have it."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse as sp
+
+from trrbml.fem.elements import position
+from trrbml.fem.integrals import shape_products
+from trrbml.fem.mesh import Mesh
+
+_ON_AXIS = 1e-9
+
+
+class Surface:
+    def __init__(self, mesh: Mesh, names: Iterable[str], symmetry: str) -> None:
+        self._mesh = mesh
+        chosen = list(dict.fromkeys(names))
+        members = defaultdict(list)
+        self._blocks: list[tuple[int, np.ndarray, np.ndarray]] = []
+        self.count = 0
+        for kind in sorted({kind for name in chosen for kind in mesh.boundaries[name]}):
+            groups = {n: mesh.boundaries[n][kind] for n in chosen if kind in mesh.boundaries[n]}
+            listed = np.concatenate(list(groups.values()))
+            _, first, number = np.unique(
+                np.sort(listed, axis=1), axis=0, return_index=True, return_inverse=True
+            )
+            ends = np.cumsum([len(nodes) for nodes in groups.values()])
+            for name, part in zip(groups, np.split(number.ravel(), ends[:-1]), strict=True):
+                members[name].append(self.count + part)
+            nodes = listed[first]
+            products = shape_products(mesh.points, kind, nodes, symmetry)
+            self._blocks.append((self.count, nodes, products))
+            self.count += len(nodes)
+        self.facets = {name: np.unique(np.concatenate(parts)) for name, parts in members.items()}
+        """Boundary -> the numbers of its facets."""
+        self.nodes = self._rows([np.ones(nodes.shape) for _, nodes, _ in self._blocks])
+        """By facet and node: one where the facet has the node."""
+        self.integrals = self._rows([products.sum(axis=2) for *_, products in self._blocks])
+        """By facet and node: the integral of the node's shape function."""
+        self.squares = self._rows([np.einsum("fii->fi", products) for *_, products in self._blocks])
+        """The same for its square, which unlike the function itself is never negative."""
+        self.areas = row_sums(self.integrals)
+        radii = np.abs(mesh.points[:, 0])
+        self.on_axis = (self.nodes @ radii <= _ON_AXIS * radii.max()) & (symmetry != "planar")
+
+    def mass(self, name: str) -> list[sp.coo_matrix]:
+        """A boundary's mass matrix, in pieces to be summed."""
+        pieces, facets = [], self.facets[name]
+        for first, nodes, products in self._blocks:
+            rows = facets[(facets >= first) & (facets < first + len(nodes))] - first
+            i, j = np.broadcast_arrays(nodes[rows, :, None], nodes[rows, None])
+            entries = products[rows].ravel(), (i.ravel(), j.ravel())
+            pieces.append(sp.coo_matrix(entries, shape=(len(self._mesh.points),) * 2))
+        return pieces
+
+    def inner(self) -> np.ndarray:
+        """For each facet, whether it lies between two cells."""
+        sides, wanted = np.zeros(self.count, int), row_sums(self.nodes)
+        for cells in self._mesh.cells.values():
+            members = by_node(cells, np.ones(cells.shape), len(self._mesh.points))
+            shared = (members @ self.nodes.T).tocoo()
+            whole = shared.col[shared.data == wanted[shared.col]]
+            sides += np.bincount(whole, minlength=self.count)
+        return sides > 1
+
+    def place(self, facet: int) -> str:
+        return position(self._mesh.points[self.nodes[facet].indices].mean(axis=0))
+
+    def _rows(self, entries: list[np.ndarray]) -> sp.csr_matrix:
+        size = len(self._mesh.points)
+        blocks = zip(self._blocks, entries, strict=True)
+        parts = [by_node(nodes, values, size) for (_, nodes, _), values in blocks]
+        return sp.vstack([sp.csr_matrix((0, size)), *parts], format="csr")
+
+
+def by_node(nodes: np.ndarray, values: np.ndarray, size: int) -> sp.csr_matrix:
+    """A row for each cell or facet, with its ``values`` in the columns of its ``nodes``."""
+    starts = np.arange(0, nodes.size + 1, nodes.shape[1])
+    return sp.csr_matrix((values.flatten(), nodes.flatten(), starts), shape=(len(nodes), size))
+
+
+def row_sums(matrix: sp.spmatrix) -> np.ndarray:
+    return np.asarray(matrix.sum(axis=1)).ravel()

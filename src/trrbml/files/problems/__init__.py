@@ -1,0 +1,10 @@
+"""Problem files, and the same sections stated in Python.
+
+`document` reads TOML and `schema` checks its form. `geometry` gets the mesh, `physics` the model,
+and `experiment` the times, inputs and readings. `objects` and `tables` stand in for files where
+Python passes a mesh or columns. `reader` puts these together.
+"""
+
+from trrbml.files.problems.reader import heat_problem, load
+
+__all__ = ["heat_problem", "load"]

@@ -1,0 +1,196 @@
+"""The time grid, the inputs and the readings, from the log and the sections about them."""
+
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from trrbml import limits
+from trrbml.errors import InputError
+from trrbml.fem.problem import Experiment
+from trrbml.fem.profiles import Grid
+from trrbml.fem.statement import Column, Series
+from trrbml.files.logs import Log, read_log
+from trrbml.files.problems import schema
+from trrbml.files.problems.document import beside
+from trrbml.files.problems.tables import table_log
+from trrbml.problem.objective import Channel, check_loss
+
+_LONG_GAP = 10
+"""In usual spacings. Half as many count too, if they are a twentieth of the run."""
+_MISSED = 0.1
+"""The part of an input's range that a coarse step may pass over without a warning."""
+
+
+class Schedule:
+    """A run's times, and the log that goes with them."""
+
+    def __init__(
+        self, sections: schema.Sections, inputs: Mapping[Column, str], folder: Path
+    ) -> None:
+        self._sections = sections
+        try:
+            check_loss(sections.fit.loss, sections.fit.loss_scale)
+        except InputError as error:
+            raise InputError(f"[fit] {error}") from None
+        places = dict(inputs)
+        for name, sensor in sections.sensors.items():
+            if sensor.column is not None:
+                places.setdefault(sensor.column, f"[sensors.{name}] column")
+        self._log = _read(sections.data, places, folder)
+        self.warnings = list(self._log.warnings if self._log else ())
+        self._grid, self._end, self._slack = _grid(sections.time, self._log)
+        if sections.fit.skip > self._end - self._grid.start + self._slack:
+            raise InputError(
+                f"[fit] skip: {sections.fit.skip:g} s leave out the whole run of "
+                f"{self._end - self._grid.start:g} s"
+            )
+        self._inputs = {column: self._input(column, place) for column, place in inputs.items()}
+
+    def experiment(self, sensors: Iterable[str]) -> Experiment:
+        fit, channels, skipped = self._sections.fit, [], {}
+        for name in sensors:
+            sensor = self._sections.sensors.get(name, schema.Sensor())
+            times, values = self._readings(f"[sensors.{name}]", sensor)
+            first = np.searchsorted(times, self._grid.start + fit.skip - self._slack)
+            if sensor.column is not None and first == len(times):
+                self.warnings.append(
+                    f"[sensors.{name}] column: {sensor.column!r} has no reading from "
+                    f"{self._grid.start + fit.skip:.10g} to {self._end:.10g} s, so it is not fitted"
+                )
+            channels.append(Channel(name, times[first:], values[first:], sensor.sigma))
+            skipped[name] = times[:first], values[:first]
+        date = self._log.origin if self._log else None
+        return Experiment(
+            self._grid, self._inputs, channels, skipped, date, fit.loss, fit.loss_scale
+        )
+
+    def _series(self, column: Column, place: str) -> Series:
+        assert self._log is not None
+        values = self._log.columns[column]
+        for row in np.flatnonzero(np.abs(values) > schema.LARGEST)[:1]:
+            raise InputError(
+                f"{place}: column {column!r} has {values[row]:g} in row {self._log.lines[row]}, "
+                "which is too large to be a reading"
+            )
+        known = ~np.isnan(values)
+        return self._log.times[known], values[known]
+
+    def _readings(self, place: str, sensor: schema.Sensor) -> Series:
+        if sensor.column is None:
+            if sensor.scale is not None:
+                raise InputError(f"{place} scale: multiplies a `column`, but there is none")
+            return np.empty(0), np.empty(0)
+        if sensor.scale == 0:
+            raise InputError(f"{place} scale: must not be zero")
+        times, values = self._series(sensor.column, place)
+        start, dt, steps = self._grid
+        inside = (times >= start - self._slack) & (times <= self._end + self._slack)
+        times = np.clip(times[inside], start, start + dt * steps)
+        return times, values[inside] * (sensor.scale or 1.0)
+
+    def _input(self, column: Column, place: str) -> Series:
+        times, values = self._series(column, place)
+        start, end, label = self._grid.start, self._end, f"{place}: column {column!r}"
+        if not len(times):
+            raise InputError(f"{label} has no values")
+        if times[0] > start + self._slack or times[-1] < end - self._slack:
+            raise InputError(
+                f"{label} covers {times[0]:.10g} to {times[-1]:.10g} s, but the run is from "
+                f"{start:.10g} to {end:.10g} s; shorten it with [time] start and end, or "
+                "[data] from and to"
+            )
+        self._warn_of_gaps(label, times)
+        self._warn_of_detail(label, times, values)
+        return times, values
+
+    def _warn_of_gaps(self, label: str, times: np.ndarray) -> None:
+        assert self._log is not None
+        start, end = self._grid.start, self._end
+        if len(times) < 2:
+            return
+        gaps = np.diff(times)
+        # The column's own spacing, unless so little of it is left that gaps make up the median.
+        usual = np.median(gaps if len(gaps) > _LONG_GAP else np.diff(self._log.times))
+        long = (gaps > _LONG_GAP * usual) | (gaps > max(_LONG_GAP / 2 * usual, (end - start) / 20))
+        long &= (gaps > self._grid.dt) & (times[1:] > start) & (times[:-1] < end)
+        if long.any():
+            worst = int(np.argmax(gaps * long))
+            line = self._log.lines[np.searchsorted(self._log.times, times[worst])]
+            more = f" (the longest of {long.sum():,})" if long.sum() > 1 else ""
+            self.warnings.append(
+                f"{label} has a gap of {gaps[worst]:g} s after {times[worst]:.10g} s, row {line}"
+                f"{more}; this input is taken as a straight line across it"
+            )
+
+    def _warn_of_detail(self, label: str, times: np.ndarray, values: np.ndarray) -> None:
+        start, dt, steps = self._grid
+        inside = (times >= start) & (times <= self._end)
+        if inside.sum() <= 1.5 * (steps + 1):
+            return
+        grid = start + dt * np.arange(steps + 1)
+        seen = np.interp(times[inside], grid, np.interp(grid, times, values))
+        missed, spread = np.abs(seen - values[inside]), np.ptp(values[inside])
+        if spread and missed.max() > _MISSED * spread:
+            self.warnings.append(
+                f"{label} changes faster than a [time] step of {dt:g} s can follow: at "
+                f"{times[inside][missed.argmax()]:.10g} s the model's input is off by "
+                f"{missed.max():.3g}"
+            )
+
+
+def _read(data: schema.Data | None, places: Mapping[Column, str], folder: Path) -> Log | None:
+    if data is None:
+        for column, place in places.items():
+            raise InputError(f"{place}: the column {column!r} needs a [data] section with a log")
+        return None
+    try:
+        if not isinstance(data.file, str):
+            return table_log(data, list(places))
+        return read_log(
+            beside(folder, data.file),
+            time=data.time,
+            columns=list(places),
+            first=data.first,
+            last=data.last,
+            date_order=data.date_order,
+            decimal=data.decimal,
+            encoding=data.encoding,
+            sheet=data.sheet,
+        )
+    except InputError as error:
+        users = {**places, data.time: "[data] time"}
+        named = (place for key, place in users.items() if f"no column {key!r}" in str(error))
+        raise InputError(f"{next(named, '[data]')}: {error}") from None
+
+
+def _grid(given: schema.Time, log: Log | None) -> tuple[Grid, float, float]:
+    """The grid, which reaches the end or passes it; the end; and the rounding of times."""
+    start, step, end = given.start, given.step, given.end
+    if log is not None:
+        start = float(log.times[0]) if start is None else start
+        end = float(log.times[-1]) if end is None else end
+    start = start or 0.0
+    if end is None or (step is None and (log is None or len(log.times) < 2)):
+        source = "without [data]" if log is None else "with one row of data"
+        raise InputError(f"[time]: {source}, `step` and `end` must be given")
+    if not end > start:
+        raise InputError(f"[time]: the end, {end:.10g} s, must be after the start, {start:.10g} s")
+    span, rounding = end - start, 4 * math.ulp(max(abs(start), abs(end)))
+    setting = "[time] step"
+    if step is None:
+        assert log is not None
+        setting += " (by default the data's median spacing)"
+        step = float(np.median(np.diff(log.times)))
+        # The rounding of one spacing must not add up over the run.
+        if 1 <= (whole := np.rint(span / step)) and abs(span / whole - step) <= rounding:
+            step = float(span / whole)
+    limits.check_count(setting, span / step, limits.MAX_STEPS, "steps")
+    if step < 500 * rounding:
+        raise InputError(
+            f"{setting}: {step:g} s is lost in the rounding of times near {end:.10g} s; "
+            "count the times from the start of the run"
+        )
+    slack = max(1e-6 * min(step, span), rounding)
+    return Grid(start, step, max(math.ceil((span - slack) / step), 1)), end, slack

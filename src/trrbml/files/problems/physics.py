@@ -1,0 +1,181 @@
+"""From checked sections to a heat model: every name is looked up, and every sign checked."""
+
+from collections.abc import Iterable
+
+from trrbml import limits
+from trrbml.errors import InputError, suggestion
+from trrbml.fem.mesh import Mesh
+from trrbml.fem.statement import (
+    Boundary,
+    Column,
+    Exchange,
+    HeatModel,
+    Material,
+    Region,
+    Sensor,
+    Signal,
+)
+from trrbml.files.problems import schema
+from trrbml.problem.coefficients import Product
+from trrbml.problem.parameters import Parameter
+
+
+class Physics:
+    """All that can be settled without the mesh is settled on construction, as that is quick."""
+
+    def __init__(self, sections: schema.Sections) -> None:
+        limits.check_count(
+            "[parameters]", len(sections.parameters), limits.MAX_PARAMETERS, "parameters"
+        )
+        limits.check_count("[sensors]", len(sections.sensors), limits.MAX_SENSORS, "sensors")
+        self._sections = sections
+        self.inputs: dict[Column, str] = {}
+        """The columns that drive the model, each with the first place that uses it."""
+        self.warnings: list[str] = []
+        self._parameters = {n: _parameter(n, given) for n, given in sections.parameters.items()}
+        self._unused = dict.fromkeys(self._parameters)
+        self._regions = {n: self._region(f"[regions.{n}]", r) for n, r in sections.regions.items()}
+        self._boundaries = {
+            n: self._boundary(f"[boundaries.{n}]", b) for n, b in sections.boundaries.items()
+        }
+
+    def model(self, mesh: Mesh) -> HeatModel:
+        sections = self._sections
+        for name in self._regions:
+            _look_up(f"[regions.{name}]", name, "region", mesh)
+        for name in self._boundaries:
+            _look_up(f"[boundaries.{name}]", name, "boundary", mesh)
+        sensors = {n: self._sensor(f"[sensors.{n}]", s, mesh) for n, s in sections.sensors.items()}
+        if sections.initial is None:
+            self.warnings.append("[initial] is missing, so the run starts from the steady state")
+        start = "steady" if sections.initial is None else sections.initial.temperature
+        return HeatModel(
+            mesh,
+            sections.mesh.symmetry,
+            list(self._parameters.values()),
+            self._regions,
+            self._boundaries,
+            sensors or {name: Sensor(region=name) for name in self._regions},
+            None if isinstance(start, str) else start,
+        )
+
+    def check_all_used(self) -> None:
+        for name in self._unused:
+            raise InputError(
+                f"[parameters] {name}: is declared, but no region or boundary uses it; "
+                f'write "{name}" in place of a number, or remove it'
+            )
+
+    def _region(self, place: str, given: schema.Region) -> Region:
+        material = None
+        if given.conductivity is not None and given.capacity is not None:
+            material = Material(
+                self._coefficient(f"{place} conductivity", given.conductivity),
+                self._coefficient(f"{place} capacity", given.capacity),
+            )
+        elif given.conductivity is not None or given.capacity is not None:
+            missing = "capacity" if given.capacity is None else "conductivity"
+            raise InputError(f"{place}: the key `{missing}` is missing")
+        source = self._signal(f"{place} source", given.source)
+        return Region(material, source, self._exchange(f"{place} loss", given.loss))
+
+    def _boundary(self, place: str, given: schema.Boundary) -> Boundary:
+        for key in ("flux", "convection") if given.temperature is not None else ():
+            if getattr(given, key) is not None:
+                raise InputError(f"{place}: a held `temperature` excludes `{key}`; give only one")
+        return Boundary(
+            self._signal(f"{place} temperature", given.temperature),
+            self._signal(f"{place} flux", given.flux),
+            self._exchange(f"{place} convection", given.convection),
+        )
+
+    def _exchange(self, place: str, given: schema.Exchange | None) -> Exchange | None:
+        if given is None:
+            return None
+        ambient = self._signal(f"{place} ambient", given.ambient)
+        assert ambient is not None
+        return Exchange(self._coefficient(f"{place} coefficient", given.coefficient), ambient)
+
+    def _signal(self, place: str, given: float | str | schema.Logged | None) -> Signal | None:
+        if isinstance(given, schema.Logged):
+            self.inputs.setdefault(given.column, place)
+            return Signal(self._value(f"{place} scale", given.scale), given.column)
+        if isinstance(given, str) and given not in self._parameters:
+            self._value(place, given, f' (a logged column is {{ column = "{given}" }})')
+        return None if given is None else Signal(self._value(place, given))
+
+    def _coefficient(self, place: str, given: float | str) -> Product:
+        value = self._value(place, given)
+        if value.factor < 0:
+            raise InputError(f"{place}: must not be negative, got {value.factor:g}")
+        if isinstance(given, str) and (lowest := self._parameters[given].lower) < 0:
+            raise InputError(
+                f"{place}: must not be negative, but the parameter {given!r} has min = {lowest:g}"
+            )
+        return value
+
+    def _value(self, place: str, given: float | str, advice: str = "") -> Product:
+        if not isinstance(given, str):
+            return Product(given)
+        if given not in self._parameters:
+            hint = suggestion(given, self._parameters) + advice
+            if given.lstrip("+-.")[:1].isdigit():
+                hint = "write a number without quotes or units"
+            raise InputError(f"{place}: {given!r} is not among the [parameters]; {hint}")
+        self._unused.pop(given, None)
+        return Product(1.0, (given,))
+
+    def _sensor(self, place: str, given: schema.Sensor, mesh: Mesh) -> Sensor:
+        if sum(entry is not None for entry in (given.at, given.mean, given.flux)) != 1:
+            raise InputError(f"{place}: give exactly one of `at`, `mean` and `flux`")
+        if given.flux is not None:
+            return Sensor(flux=_look_up(f"{place} flux", str(given.flux), "boundary", mesh))
+        if given.at is None:
+            return _mean(f"{place} mean", str(given.mean), mesh)
+        at = given.at if isinstance(given.at, list) else [given.at]
+        if not mesh.dimension <= len(at) <= 3 or any(at[mesh.dimension :]):
+            raise InputError(
+                f"{place} at: has {len(at)} coordinates, but the mesh is {mesh.dimension}D"
+            )
+        if len(at) > mesh.dimension:
+            self.warnings.append(
+                f"{place} at: the mesh is {mesh.dimension}D, so this is {at[: mesh.dimension]}"
+            )
+        return Sensor(at=tuple(at[: mesh.dimension]))
+
+
+def _parameter(name: str, given: schema.Range) -> Parameter:
+    try:
+        return Parameter(name, given.min, given.max, given.start)
+    except InputError as error:
+        raise InputError(f"[parameters] {name}: {error}") from None
+
+
+def _look_up(place: str, name: str, kind: str, mesh: Mesh) -> str:
+    groups: dict[str, Iterable[str]] = {"region": mesh.regions, "boundary": mesh.boundaries}
+    known = groups.pop(kind)
+    if name not in known:
+        other, names = groups.popitem()
+        note = f" (it is a {other})" if name in names else ""
+        raise InputError(
+            f"{place}: the mesh has no {kind} {name!r}{note}; {suggestion(name, known)}"
+        )
+    return name
+
+
+def _mean(place: str, name: str, mesh: Mesh) -> Sensor:
+    if name in mesh.regions and name in mesh.boundaries:
+        raise InputError(
+            f"{place}: {name!r} is both a region and a boundary; "
+            f'write "regions.{name}" or "boundaries.{name}"'
+        )
+    if name not in mesh.boundaries and (region := _named(name, "regions.", mesh.regions)):
+        return Sensor(region=region)
+    if boundary := _named(name, "boundaries.", mesh.boundaries):
+        return Sensor(boundary=boundary)
+    hint = suggestion(name, [*mesh.regions, *mesh.boundaries])
+    raise InputError(f"{place}: the mesh has no region or boundary {name!r}; {hint}")
+
+
+def _named(name: str, prefix: str, known: Iterable[str]) -> str | None:
+    return next((form for form in (name, name.removeprefix(prefix)) if form in known), None)

@@ -1,0 +1,232 @@
+"""The sections and keys of a problem, and the check of their form."""
+
+import datetime
+import os
+import reprlib
+from collections.abc import Mapping
+from functools import cache
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
+
+import msgspec
+import numpy as np
+from msgspec import Meta, Struct, field
+
+from trrbml.errors import InputError, suggestion
+
+VERSION = 1
+LARGEST = 1e60
+"""Products of a few numbers up to this size, and their squares, stay finite."""
+
+_Real = Annotated[float, Meta(ge=-LARGEST, le=LARGEST)]
+_Text = Annotated[str, Meta(min_length=1)]
+_Count = Annotated[int, Meta(ge=1)]
+
+Number = Annotated[_Real | None, "a number"]
+Positive = Annotated[Annotated[float, Meta(ge=1 / LARGEST, le=LARGEST)] | None, "a positive number"]
+Text = Annotated[_Text | None, "some text in quotes"]
+Name = Annotated[_Text | int | None, "the name of a group"]
+Key = Annotated[_Text | _Count | None, "a name in quotes, or a position from 1"]
+Value = Annotated[_Real | _Text | None, "a number or a parameter's name"]
+File = Annotated[Any, "a path"]
+
+
+class Logged(Struct):
+    column: Key
+    scale: Value = 1.0
+
+
+Signal = Annotated[
+    _Real | _Text | Logged | None, 'a number, a parameter\'s name or { column = "…" }'
+]
+
+
+class Exchange(Struct):
+    coefficient: Value
+    ambient: Signal
+
+
+Exchanging = Annotated[Exchange | None, "{ coefficient = …, ambient = … }"]
+
+
+class Layer(Struct):
+    name: Name
+    thickness: Positive
+    cells: Annotated[_Count, "a whole number, at least 1"]
+
+
+class Mesh(Struct):
+    file: File = None
+    boundary_file: Text = None
+    scale: Positive = None
+    layers: Annotated[list[Layer] | None, "a list of { name, thickness, cells }"] = None
+    start: Number = None
+    symmetry: Annotated[Literal["planar", "cylindrical", "spherical"], "a symmetry"] = "planar"
+
+
+class Data(Struct):
+    file: File
+    time: Key
+    first: Annotated[Any, "a number or a date"] = field(default=None, name="from")
+    last: Annotated[Any, "a number or a date"] = field(default=None, name="to")
+    date_order: Text = None
+    decimal: Text = None
+    encoding: Text = None
+    sheet: Key = None
+
+
+class Time(Struct):
+    start: Number = None
+    step: Positive = None
+    end: Number = None
+
+
+class Range(Struct):
+    min: Annotated[_Real, "a number"]
+    max: Annotated[_Real, "a number"]
+    start: Number = None
+
+
+class Region(Struct):
+    conductivity: Value = None
+    capacity: Value = None
+    source: Signal = None
+    loss: Exchanging = None
+
+
+class Boundary(Struct):
+    temperature: Signal = None
+    flux: Signal = None
+    convection: Exchanging = None
+
+
+class Initial(Struct):
+    temperature: Annotated[_Real | Literal["steady"], 'a number or "steady"']
+
+
+class Sensor(Struct):
+    at: Annotated[list[_Real] | _Real | None, "a list of coordinates"] = None
+    mean: Name = None
+    flux: Name = None
+    column: Key = None
+    scale: Number = None
+    sigma: Positive = None
+
+
+class Fit(Struct):
+    skip: Annotated[Annotated[float, Meta(ge=0, le=LARGEST)], "seconds, from 0"] = 0.0
+    loss: Annotated[Literal["squares", "huber", "soft-l1"], "the name of a loss"] = "squares"
+    loss_scale: Positive = None
+
+
+class Sections(Struct):
+    mesh: Mesh
+    data: Data | None = None
+    time: Time = field(default_factory=Time)
+    parameters: dict[str, Range] = {}
+    regions: dict[str, Region] = {}
+    boundaries: dict[str, Boundary] = {}
+    initial: Initial | None = None
+    sensors: dict[str, Sensor] = {}
+    fit: Fit = field(default_factory=Fit)
+
+
+_Table = TypeVar("_Table", bound=Struct)
+_SINGLE = {"mesh": Mesh, "data": Data, "time": Time, "initial": Initial, "fit": Fit}
+_NAMED = {"parameters": Range, "regions": Region, "boundaries": Boundary, "sensors": Sensor}
+
+
+def checked_sections(document: Mapping[str, Any]) -> Sections:
+    """Each key is converted on its own, so that an error can name its place."""
+    given = {name: section for name, section in document.items() if section is not None}
+    _check_version(given.pop("version", VERSION))
+    sections: dict[str, Any] = {}
+    for name, section in given.items():
+        if name in _SINGLE:
+            sections[name] = _table(_SINGLE[name], section, f"[{name}]")
+        elif name not in _NAMED:
+            hint = suggestion(name, [*Sections.__struct_fields__, "version"])
+            raise InputError(f"[{name}]: unknown section; {hint}")
+        elif not isinstance(section, Mapping):
+            raise InputError(f"[{name}]: expected tables [{name}.NAME], got {_shown(section)}")
+        else:
+            sections[name] = {
+                str(key): _table(_NAMED[name], table, f"[{name}.{key}]")
+                for key, table in section.items()
+            }
+    if "mesh" not in sections:
+        raise InputError("[mesh]: this section is missing; it gives a `file` or `layers`")
+    result = Sections(**sections)
+    if data := result.data:
+        for key, bound in (("from", data.first), ("to", data.last)):
+            dated = isinstance(bound, str | datetime.date | datetime.time | None)
+            if not dated and not (type(bound) in (int, float) and abs(bound) <= LARGEST):
+                raise InputError(f"[data] {key}: expected a number or a date, got {_shown(bound)}")
+    return result
+
+
+def _check_version(version: Any) -> None:
+    if type(version) is not int or version < 1:
+        raise InputError(f"version: expected the whole number {VERSION}, got {_shown(version)}")
+    if version > VERSION:
+        raise InputError(
+            f"version: this problem is in format {version}, but this trrbml reads only "
+            f"format {VERSION}; install a newer trrbml"
+        )
+
+
+@cache
+def _fields(kind: type[Struct]) -> dict[str, msgspec.structs.FieldInfo]:
+    return {entry.encode_name: entry for entry in msgspec.structs.fields(kind)}
+
+
+def _table(kind: type[_Table], table: Any, place: str) -> _Table:
+    fields = _fields(kind)
+    if not isinstance(table, Mapping):
+        raise InputError(f"{place}: expected a table of {', '.join(fields)}, got {_shown(table)}")
+    values = {}
+    for key, value in table.items():
+        if key not in fields:
+            raise InputError(f"{place}: unknown key {key!r}; {suggestion(str(key), fields)}")
+        if value is not None:
+            values[fields[key].name] = _value(fields[key].type, value, f"{place} {key}")
+    for key, entry in fields.items():
+        if entry.required and entry.name not in values:
+            raise InputError(f"{place}: the key `{key}` is missing")
+    return kind(**values)
+
+
+def _value(annotation: Any, value: Any, place: str) -> Any:
+    value, (kind, *_, expected) = _plain(value), get_args(annotation)
+    if kind is Any:
+        return value
+    options = (kind, *get_args(kind))
+    for option in options:
+        if option in (Logged, Exchange) and isinstance(value, Mapping):
+            return _table(option, value, place)
+        if option == list[Layer] and isinstance(value, list):
+            return [_table(Layer, item, f"{place}, entry {i + 1}") for i, item in enumerate(value)]
+    if _Count in options or kind is int:
+        value = int(value) if isinstance(value, float) and value.is_integer() else value
+    try:
+        return msgspec.convert(value, annotation)
+    except (msgspec.ValidationError, OverflowError):
+        words = [word for o in options if get_origin(o) is Literal for word in get_args(o)]
+        hint = f"; {suggestion(value, words)}" if words and isinstance(value, str) else ""
+        if type(value) in (int, float) and (abs(value) > LARGEST or 0 < value < 1 / LARGEST):
+            hint = f"; numbers must be finite, and from {1 / LARGEST:g} to {LARGEST:g} in size"
+        raise InputError(f"{place}: expected {expected}, got {_shown(value)}{hint}") from None
+
+
+def _plain(value: Any) -> Any:
+    """Python's own type for a NumPy value, a tuple or a path."""
+    if isinstance(value, np.datetime64):
+        return str(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [item.item() if isinstance(item, np.generic) else item for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _shown(value: Any) -> str:
+    return reprlib.repr(value)
