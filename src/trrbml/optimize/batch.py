@@ -126,7 +126,8 @@ def _elsewhere(
 
         waiting: dict[Future[Outcome], int] = {}
         ended: SimpleQueue[Future[Outcome]] = SimpleQueue()
-        stack.callback(lambda: [future.cancel() for future in waiting])
+        if cluster is None:  # Our own client drops its tasks as it closes.
+            stack.callback(lambda: [future.cancel() for future in waiting])
         for index, (problem, fit) in enumerate(jobs):
             future = _submit(executor, parcels[problem], fit)
             waiting[future] = index
@@ -161,7 +162,7 @@ def _submit(executor: Executor, parcel: Parcel | str, fit: Fit) -> Future[Outcom
     if not isinstance(reason, str):
         try:
             return executor.submit(_attempt, reason, fit)
-        except RuntimeError as error:  # The executor is broken or shut down.
+        except Exception as error:  # The executor is broken or shut down.
             reason = _reason(error)
     refused: Future[Outcome] = Future()
     refused.set_result(reason)

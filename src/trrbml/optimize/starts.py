@@ -68,10 +68,11 @@ class Search:
     def warnings(self) -> list[str]:
         """What became of the starts that did not converge. Starts count from 1."""
         reasons: dict[str, list[str]] = {}
+        best = self.best.fun
         for number, result in enumerate(self.results, 1):
             if not result.success:
                 verb = "failed" if result.status == batch.FAILED else "did not converge"
-                if result.fun < self.best.fun:
+                if result.fun < best:
                     verb += f", yet reached a lower objective ({result.fun:.7g}) than the best"
                 reasons.setdefault(f"{verb}: {result.message}", []).append(str(number))
         return [
