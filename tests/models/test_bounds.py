@@ -1,0 +1,173 @@
+"""No bound is ever below the true error, and the bounds vanish with it."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from twin import KINDS, TRUTH, Twin, points
+
+import trrbml
+from trrbml.models import residuals
+
+CASES = pytest.mark.parametrize("kind", KINDS)
+SOLVERS = pytest.mark.parametrize("solver", ["march", "krylov"])
+
+
+def assert_bounded(model, full, mu):
+    exact, found, bound = full.evaluate(mu), model.evaluate(mu), model.estimate(mu)
+    assert abs(found.value - exact.value) <= bound.value < np.inf
+    assert np.all(np.abs(found.gradient - exact.gradient) <= bound.gradient)
+    assert np.all(np.isfinite(bound.gradient))
+    return exact, bound
+
+
+def coarse(full, mu, tolerance):
+    reduced = trrbml.ReducedModel(full)
+    reduced.system.absorb(full.state(mu), tolerance, tolerance)
+    return reduced
+
+
+def energy(reduced, exact, approximate):
+    """The norm X of the difference between a full and a reduced field, by plain products."""
+    error = exact.dense() - approximate.dense() @ reduced.system.basis.rows
+    return np.sqrt(np.sum(error * (error @ reduced.residuals.constants.norm.matrix)))
+
+
+@SOLVERS
+@CASES
+def test_reduced_bounds_hold_on_every_basis(kind, solver):
+    full = trrbml.FullOrderModel(Twin(**KINDS[kind]).problem(), solver)
+    reduced, anchor = trrbml.ReducedModel(full), points(0, 1)[0]
+    for seed, tolerance in enumerate([None, 0.3, 1e-2, 1e-5, 1e-11]):
+        if tolerance:
+            reduced.system.absorb(full.state(anchor), tolerance, tolerance)
+        for mu in [anchor, TRUTH, *points(seed + 1, 2)]:
+            assert_bounded(reduced, full, mu)
+
+
+@SOLVERS
+@CASES
+def test_reduced_bounds_vanish_at_a_snapshot(kind, solver):
+    full = trrbml.FullOrderModel(Twin(**KINDS[kind]).problem(), solver)
+    reduced, mu = trrbml.ReducedModel(full), points(5, 1)[0]
+    reduced.extend(mu)
+    exact, bound = assert_bounded(reduced, full, mu)
+    # A rate in the outputs multiplies rounding errors by the number of steps.
+    scale = 100 if KINDS[kind].get("readings") else 1
+    assert bound.value < scale * 1e-6 * exact.value
+    assert bound.gradient.max() < scale * 1e-4 * abs(exact.gradient).max()
+
+
+@SOLVERS
+@pytest.mark.parametrize("kind", ["plain", "insulated", "far", "steady", "indefinite term"])
+def test_state_and_adjoint_bounds_hold_and_are_sharp(kind, solver):
+    full = trrbml.FullOrderModel(Twin(**KINDS[kind]).problem(), solver)
+    reduced = coarse(full, TRUTH / 2, 1e-2)
+    for mu in points(6, 3):
+        exact, state = full.state(mu), reduced.state(mu)
+        bounds, error = reduced.bounds(state), energy(reduced, exact.primal, state.primal)
+        assert error <= bounds.state <= 300 * error
+        assert energy(reduced, exact.adjoint, state.adjoint) <= bounds.adjoint
+
+
+@pytest.mark.parametrize("kind", ["noisy", "gaps", "steady"])
+def test_dual_norms_equal_those_taken_in_the_full_space(kind, monkeypatch):
+    full = trrbml.FullOrderModel(Twin(**KINDS[kind]).problem(), "krylov")
+    reduced, mu = coarse(full, TRUTH / 2, 1e-3), points(7, 1)[0]
+    state, rows = reduced.state(mu), reduced.system.basis.rows
+    residual = full.system.residual(state.thetas, state.primal.in_space(lambda c: c @ rows)).dense()
+    inverse = np.linalg.inv(reduced.residuals.constants.norm.matrix.toarray())
+    found = reduced.residuals.primal((state.thetas, state.primal.dense(), True))
+    assert found == pytest.approx(np.sqrt(np.sum(residual * (residual @ inverse))), rel=1e-8)
+    monkeypatch.setattr(residuals, "_MOST_OUTPUT_VECTORS", 0)
+    direct = residuals.Residuals(reduced.system).adjoint(state.thetas, state)
+    assert reduced.residuals.adjoint(state.thetas, state) == pytest.approx(direct, rel=1e-7)
+
+
+@SOLVERS
+@CASES
+def test_kernel_bounds_hold(kind, solver):
+    full = trrbml.FullOrderModel(Twin(**KINDS[kind]).problem(), solver)
+    reduced = coarse(full, TRUTH, 1e-4)
+    learned = trrbml.KernelModel(reduced)
+    for training in ([TRUTH], TRUTH * (1 + 0.01 * points(8, 8) / 10), points(9, 12)):
+        learned.train(training)
+        for mu in [training[-1], 1.002 * TRUTH, *points(10, 1)]:
+            assert_bounded(learned, full, mu)
+    exact, state = full.state(mu), learned.state(mu)
+    for index in range(4):
+        error = energy(reduced, exact.sensitivity(index), state.sensitivity(index))
+        assert error <= learned.bounds(state).sensitivity(index)
+
+
+def test_the_kernel_bound_has_the_factor_two_on_the_target():
+    """With u = 1, a learned 0 and a target of 10, the error is 19. The printed bound gives 11."""
+    problem = trrbml.Problem(
+        [trrbml.Parameter("q", 0, 1)], [[1e-9]], [[1.0]], [("q", [1.0], [1.0])],
+        dt=1, steps=1, objective=trrbml.Tracking([[10.0]]),
+    )  # fmt: skip
+    reduced = trrbml.ReducedModel(trrbml.FullOrderModel(problem))
+    reduced.extend([1])
+    learned = trrbml.KernelModel(reduced)
+    learned.train([[0]])
+    assert learned.evaluate([1]).value == pytest.approx(100)
+    assert 21 <= learned.estimate([1]).value <= 24
+
+
+def test_kernel_bounds_shrink_with_the_error():
+    full = trrbml.FullOrderModel(Twin().problem())
+    reduced, mu = trrbml.ReducedModel(full), TRUTH / 1.5
+    reduced.extend(mu)
+    values = []
+    for spread in (0.3, 0.03, 0.003):
+        learned = trrbml.KernelModel(reduced)
+        learned.train(mu * (1 + spread * np.vstack([np.eye(4), -np.eye(4)])))
+        values.append(learned.estimate(mu).value)
+    assert values[2] < values[1] / 10 < values[0] / 100
+
+
+@pytest.mark.parametrize("kind", ["plain", "gaps", "steady"])
+def test_the_kernel_model_interpolates_and_has_the_chain_rule_gradient(kind):
+    reduced = coarse(trrbml.FullOrderModel(Twin(**KINDS[kind]).problem()), TRUTH, 1e-5)
+    learned, training = trrbml.KernelModel(reduced), points(11, 14)
+    learned.train(training)
+    for mu in training[-10:]:
+        assert learned.evaluate(mu).value == pytest.approx(reduced.evaluate(mu).value, rel=1e-4)
+    forgotten = learned.evaluate(training[0]).value
+    assert forgotten != pytest.approx(reduced.evaluate(training[0]).value, rel=1e-3)
+    mu = training.mean(axis=0)
+    values = [
+        learned.evaluate(mu + h).value - learned.evaluate(mu - h).value for h in 1e-4 * np.eye(4)
+    ]
+    assert_allclose(learned.evaluate(mu).gradient, np.array(values) / 2e-4, rtol=1e-5)
+
+
+def test_the_kernel_model_follows_a_growing_basis_and_must_be_trained():
+    full = trrbml.FullOrderModel(Twin().problem())
+    reduced = coarse(full, TRUTH, 1e-2)
+    learned = trrbml.KernelModel(reduced)
+    with pytest.raises(ValueError, match="not trained"):
+        learned.evaluate(TRUTH)
+    learned.train(points(12, 3))
+    before = learned.evaluate(TRUTH).value
+    reduced.extend(TRUTH / 2)
+    assert learned.evaluate(TRUTH).value == pytest.approx(before, rel=1e-9)
+    assert_bounded(learned, full, TRUTH)
+
+
+def test_bounds_hold_at_the_zero_end_of_a_range():
+    twin = Twin(insulated=True, sensors=3)
+    film = np.diag(np.eye(twin.size)[0])
+    problem = twin.problem(stiffness=[*twin.stiffness, ("q", film)])
+    full = trrbml.FullOrderModel(problem)
+    assert_bounded(coarse(full, TRUTH, 1e-3), full, [1, 1, 1, 0])
+
+
+def test_reduced_solves_do_not_grow_with_the_steps():
+    sizes = []
+    for steps in (2_000, 20_000):
+        reduced = trrbml.ReducedModel(
+            trrbml.FullOrderModel(trrbml.examples.building(10, steps, "thermostat"))
+        )
+        reduced.extend([0.02, 0.03])
+        sizes.append(reduced.state([0.03, 0.03]).primal.space.size)
+    assert sizes[1] < 1.6 * sizes[0]
