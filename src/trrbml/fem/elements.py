@@ -13,6 +13,7 @@ from skfem.quadrature import get_quadrature
 from trrbml.fem.measures import _CELLS
 
 # Each rule has positive weights, and gives a straight cell's mass exactly in every symmetry.
+# For tetrahedra, scikit-fem's rule 4 has a negative weight, and its rule 5 is exact to degree 4.
 _ELEMENTS = {
     "line": (skfem.ElementLineP1, 4),
     "line3": (skfem.ElementLineP2, 6),

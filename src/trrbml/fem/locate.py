@@ -38,7 +38,7 @@ def interpolation(mesh: Mesh, targets: np.ndarray, places: Sequence[str]) -> sp.
                 if misses[best] < distances[target[best]]:
                     distances[target[best]] = misses[best]
                     found[int(target[best])] = cells[cell[best]], weights[best].copy()
-    for index in np.flatnonzero(distances > slack):
+    for index in np.flatnonzero(distances > slack).tolist():
         hint = f"in metres, the mesh spans {position(low)} to {position(high)}"
         if index in found:
             nodes, weights = found[index]

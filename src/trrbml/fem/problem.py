@@ -1,4 +1,4 @@
-"""A heat model and its measurements as a Problem, whose unknowns are the nodes that are not held."""
+"""A heat model and its measurements as a Problem, whose unknowns are the free nodes."""
 
 import copy
 import operator

@@ -114,7 +114,7 @@ class Observation:
             if jump:
                 self.warnings.append(
                     f"[sensors.{name}] flux: its boundary touches one that is held at another "
-                    "temperature; the flux at such a jump grows without limit as the mesh is refined"
+                    "temperature; the flux at such a jump grows without limit on finer meshes"
                 )
 
     def _add_other_fluxes(self, weights: sp.csc_matrix, reference: float) -> None:

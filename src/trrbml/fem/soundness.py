@@ -45,9 +45,10 @@ def check_materials(model: HeatModel) -> None:
         for index, (name, region) in enumerate(model.regions.items()):
             if region.material and (rows := mesh.regions[name].get(kind)) is not None:
                 for row in rows[owner[rows] >= 0][:1]:
+                    place = position(mesh.points[cells[row]].mean(axis=0))
                     raise InputError(
                         f"[regions.{names[owner[row]]}] and [regions.{name}]: they overlap, so the "
-                        f"cell at {position(mesh.points[cells[row]].mean(axis=0))} has two materials"
+                        f"cell at {place} has two materials"
                     )
                 owner[rows] = index
         for row in np.flatnonzero(owner < 0)[:1]:

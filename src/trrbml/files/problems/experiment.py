@@ -184,7 +184,7 @@ def _grid(given: schema.Time, log: Log | None) -> tuple[Grid, float, float]:
         setting += " (by default the data's median spacing)"
         step = float(np.median(np.diff(log.times)))
         # The rounding of one spacing must not add up over the run.
-        if 1 <= (whole := np.rint(span / step)) and abs(span / whole - step) <= rounding:
+        if (whole := np.rint(span / step)) >= 1 and abs(span / whole - step) <= rounding:
             step = float(span / whole)
     limits.check_count(setting, span / step, limits.MAX_STEPS, "steps")
     if step < 500 * rounding:

@@ -21,12 +21,12 @@ _Real = Annotated[float, Meta(ge=-LARGEST, le=LARGEST)]
 _Text = Annotated[str, Meta(min_length=1)]
 _Count = Annotated[int, Meta(ge=1)]
 
-Number = Annotated[_Real | None, "a number"]
-Positive = Annotated[Annotated[float, Meta(ge=1 / LARGEST, le=LARGEST)] | None, "a positive number"]
-Text = Annotated[_Text | None, "some text in quotes"]
-Name = Annotated[_Text | int | None, "the name of a group"]
-Key = Annotated[_Text | _Count | None, "a name in quotes, or a position from 1"]
-Value = Annotated[_Real | _Text | None, "a number or a parameter's name"]
+Number = Annotated[_Real, "a number"]
+Positive = Annotated[Annotated[float, Meta(ge=1 / LARGEST, le=LARGEST)], "a positive number"]
+Text = Annotated[_Text, "some text in quotes"]
+Name = Annotated[_Text | int, "the name of a group"]
+Key = Annotated[_Text | _Count, "a name in quotes, or a position from 1"]
+Value = Annotated[_Real | _Text, "a number or a parameter's name"]
 File = Annotated[Any, "a path"]
 
 
@@ -35,9 +35,7 @@ class Logged(Struct):
     scale: Value = 1.0
 
 
-Signal = Annotated[
-    _Real | _Text | Logged | None, 'a number, a parameter\'s name or { column = "…" }'
-]
+Signal = Annotated[_Real | _Text | Logged, 'a number, a parameter\'s name or { column = "…" }']
 
 
 class Exchange(Struct):
@@ -45,7 +43,7 @@ class Exchange(Struct):
     ambient: Signal
 
 
-Exchanging = Annotated[Exchange | None, "{ coefficient = …, ambient = … }"]
+Exchanging = Annotated[Exchange, "{ coefficient = …, ambient = … }"]
 
 
 class Layer(Struct):
@@ -56,10 +54,10 @@ class Layer(Struct):
 
 class Mesh(Struct):
     file: File = None
-    boundary_file: Text = None
-    scale: Positive = None
-    layers: Annotated[list[Layer] | None, "a list of { name, thickness, cells }"] = None
-    start: Number = None
+    boundary_file: Text | None = None
+    scale: Positive | None = None
+    layers: Annotated[list[Layer], "a list of { name, thickness, cells }"] | None = None
+    start: Number | None = None
     symmetry: Annotated[Literal["planar", "cylindrical", "spherical"], "a symmetry"] = "planar"
 
 
@@ -68,35 +66,35 @@ class Data(Struct):
     time: Key
     first: Annotated[Any, "a number or a date"] = field(default=None, name="from")
     last: Annotated[Any, "a number or a date"] = field(default=None, name="to")
-    date_order: Text = None
-    decimal: Text = None
-    encoding: Text = None
-    sheet: Key = None
+    date_order: Text | None = None
+    decimal: Text | None = None
+    encoding: Text | None = None
+    sheet: Key | None = None
 
 
 class Time(Struct):
-    start: Number = None
-    step: Positive = None
-    end: Number = None
+    start: Number | None = None
+    step: Positive | None = None
+    end: Number | None = None
 
 
 class Range(Struct):
     min: Annotated[_Real, "a number"]
     max: Annotated[_Real, "a number"]
-    start: Number = None
+    start: Number | None = None
 
 
 class Region(Struct):
-    conductivity: Value = None
-    capacity: Value = None
-    source: Signal = None
-    loss: Exchanging = None
+    conductivity: Value | None = None
+    capacity: Value | None = None
+    source: Signal | None = None
+    loss: Exchanging | None = None
 
 
 class Boundary(Struct):
-    temperature: Signal = None
-    flux: Signal = None
-    convection: Exchanging = None
+    temperature: Signal | None = None
+    flux: Signal | None = None
+    convection: Exchanging | None = None
 
 
 class Initial(Struct):
@@ -104,18 +102,18 @@ class Initial(Struct):
 
 
 class Sensor(Struct):
-    at: Annotated[list[_Real] | _Real | None, "a list of coordinates"] = None
-    mean: Name = None
-    flux: Name = None
-    column: Key = None
-    scale: Number = None
-    sigma: Positive = None
+    at: Annotated[list[_Real] | _Real, "a list of coordinates"] | None = None
+    mean: Name | None = None
+    flux: Name | None = None
+    column: Key | None = None
+    scale: Number | None = None
+    sigma: Positive | None = None
 
 
 class Fit(Struct):
     skip: Annotated[Annotated[float, Meta(ge=0, le=LARGEST)], "seconds, from 0"] = 0.0
     loss: Annotated[Literal["squares", "huber", "soft-l1"], "the name of a loss"] = "squares"
-    loss_scale: Positive = None
+    loss_scale: Positive | None = None
 
 
 class Sections(Struct):
@@ -131,8 +129,9 @@ class Sections(Struct):
 
 
 _Table = TypeVar("_Table", bound=Struct)
-_SINGLE = {"mesh": Mesh, "data": Data, "time": Time, "initial": Initial, "fit": Fit}
-_NAMED = {"parameters": Range, "regions": Region, "boundaries": Boundary, "sensors": Sensor}
+_Kinds = dict[str, type[Struct]]
+_SINGLE: _Kinds = {"mesh": Mesh, "data": Data, "time": Time, "initial": Initial, "fit": Fit}
+_NAMED: _Kinds = {"parameters": Range, "regions": Region, "boundaries": Boundary, "sensors": Sensor}
 
 
 def checked_sections(document: Mapping[str, Any]) -> Sections:
@@ -196,6 +195,8 @@ def _table(kind: type[_Table], table: Any, place: str) -> _Table:
 
 
 def _value(annotation: Any, value: Any, place: str) -> Any:
+    if get_origin(annotation) is not Annotated:
+        annotation, _ = get_args(annotation)  # A key that may be left out.
     value, (kind, *_, expected) = _plain(value), get_args(annotation)
     if kind is Any:
         return value

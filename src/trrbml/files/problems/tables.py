@@ -25,10 +25,12 @@ def is_table(value: Any) -> bool:
 def time_column(table: Any) -> str:
     """The column of times in a table that came without a `time` key."""
     for name in _names(table):
-        if str(name).lower() in ("time", "t"):
+        if str(name).lower() == "time":
             return str(name)
     if getattr(getattr(getattr(table, INDEX, None), "dtype", None), "kind", "") in ("m", "M"):
         return INDEX
+    if "t" in _names(table):  # Never "T", which is a temperature.
+        return "t"
     raise InputError(
         '[data]: no column is called "time" or "t"; name it with data={"file": table, "time": name}'
     )
@@ -45,7 +47,7 @@ def table_log(data: schema.Data, keys: Sequence[Column]) -> Log:
     if stamps.dtype.kind in "OU" and len(stamps) and isinstance(stamps[0], str | datetime.date):
         stamps = np.array([_date(stamp, f"column {data.time!r}") for stamp in stamps.tolist()])
     dated = stamps.dtype.kind == "M"
-    zero = np.sort(stamps)[:1] if dated else 0
+    zero: Any = np.sort(stamps)[:1] if dated else 0
     times = (stamps - zero) / _SECOND if stamps.dtype.kind in "mM" else _numbers(data.time, stamps)
     for row in np.flatnonzero(~np.isfinite(times))[:1]:
         raise InputError(f"column {data.time!r}: the time in row {row + 1} is missing")
