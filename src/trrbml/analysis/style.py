@@ -1,0 +1,60 @@
+"""What all plots share: colours, the clock, and text that Matplotlib leaves as it is."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from trrbml.problem.problem import Problem
+
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""For any text that holds a user's name."""
+MODEL, READINGS, SKIPPED, LINES = "#c8451b", "#1f5f8b", "#b4bcc4", "#444444"
+HEAT = "inferno"
+
+_LONGEST_NAME = 32
+_LONGEST_LEGEND = 14
+
+
+class Clock(NamedTuple):
+    """A unit of time that suits a problem."""
+
+    unit: str
+    seconds: float
+    label: str
+
+    def text(self, time: float) -> str:
+        return f"{time / self.seconds:.6g} {self.unit}".strip()
+
+
+def clock(problem: Problem) -> Clock:
+    if not hasattr(problem, "mesh"):  # Matrices come in any units.
+        return Clock("", 1.0, "Time")
+    span, date = problem.dt * problem.steps, getattr(problem, "date", None)
+    units = ("d", 86400.0, 5), ("h", 3600.0, 3), ("min", 60.0, 10), ("s", 1.0, 0)
+    unit, seconds = next((unit, size) for unit, size, least in units if span >= least * size)
+    since = f" from {date.replace('T', ' ')}" if date else ""
+    return Clock(unit, seconds, f"Time ({unit}){since}")
+
+
+def short(name: str) -> str:
+    name = " ".join(name.split())
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
+
+
+def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **placing: Any) -> None:
+    """Labels are set afterwards, as Matplotlib drops those that begin with an underscore."""
+    if not 0 < len(entries) <= _LONGEST_LEGEND:
+        return
+    handles = [handle for handle, _ in entries]
+    box = ax.legend(handles, ["-"] * len(entries), fontsize="small", **placing)
+    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=short(label), **PLAIN)
+
+
+def tidy(ax: Axes) -> None:
+    ax.grid(alpha=0.25, linewidth=0.6)
+    ax.set_axisbelow(True)
+    ax.spines[["top", "right"]].set_visible(False)

@@ -1,0 +1,67 @@
+"""Runs a command, and turns whatever ends it into an exit code and a line of text."""
+
+import sys
+import traceback
+from collections.abc import Sequence
+
+import typer
+
+from trrbml.cli import terminal
+from trrbml.cli.commands import app
+
+BAD_INPUT, FAULT, INTERRUPTED = 2, 3, 130
+
+# Typer brings its own Click in some releases and not in others, and exports only a subclass.
+_UsageError = next(kind for kind in typer.BadParameter.__mro__ if kind.__name__ == "UsageError")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The exit code is 0 when done, 1 if a fit did not converge, and 2 for bad input."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    with terminal.forgiving_streams():
+        try:
+            code = _run(words or ["--help"])
+        except KeyboardInterrupt:
+            code = INTERRUPTED
+        except (ValueError, OSError, MemoryError, ImportError) as error:
+            terminal.tell(f"error: {_reason(error)}")
+            return BAD_INPUT
+        except Exception:
+            traceback.print_exc()
+            terminal.tell("error: this is a fault in trrbml; please report the lines above")
+            return FAULT
+        if code == INTERRUPTED:
+            terminal.tell(f"Interrupted.{_how_to_resume(words)}")
+        return code
+
+
+def _run(words: list[str]) -> int:
+    try:
+        code = typer.main.get_command(app).main(words, "trrbml", standalone_mode=False)
+    except Exception as error:
+        if not hasattr(error, "format_message") or not isinstance(error, _UsageError):
+            raise
+        context = getattr(error, "ctx", None)
+        terminal.tell(f"error: {error.format_message()}")
+        terminal.tell(f"See '{context.command_path if context else 'trrbml'} --help'.")
+        return BAD_INPUT
+    sys.stdout.flush()
+    return code or 0
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return "out of memory; use fewer cells, steps or sensors"
+    if isinstance(error, ImportError):
+        return f"{error}; install the missing package, or reinstall trrbml"
+    return str(error)
+
+
+def _how_to_resume(words: list[str]) -> str:
+    if words[:1] not in (["fit"], ["demo"]):
+        return ""
+    if any(word.partition("=")[0] == "--out" for word in words):
+        return " Run the same command with --resume to go on from the checkpoint."
+    return " With --out DIR a fit keeps a checkpoint, from which --resume goes on."

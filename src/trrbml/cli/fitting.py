@@ -1,0 +1,181 @@
+"""``trrbml fit`` and ``trrbml demo``."""
+
+import json
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from trrbml.analysis.numbers import number, with_error
+from trrbml.cli import paths, terminal
+from trrbml.errors import InputError
+from trrbml.optimize.atomic import replacing
+from trrbml.optimize.methods import find_method
+from trrbml.optimize.minimize import check_fit, minimize
+from trrbml.optimize.options import Options
+from trrbml.optimize.result import Result
+from trrbml.optimize.starts import Search, multistart
+from trrbml.problem.problem import Problem
+
+_DEMO_START = 0.026, 0.02
+_MOST_MINIMA = 10
+
+
+@dataclass(frozen=True)
+class Request:
+    method: str
+    out: Path | None
+    resume: bool
+    as_json: bool
+    starts: int | None = None
+    scheduler: str | None = None
+    max_iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        find_method(self.method)
+        if self.resume and self.out is None:
+            raise InputError("--resume: needs --out DIR, the folder that holds the checkpoint")
+
+    @property
+    def searches(self) -> bool:
+        return self.starts is not None or self.scheduler is not None
+
+
+def fit(file: Path, request: Request, export: Path | None, at: list[float] | None) -> int:
+    problem = paths.load(file)
+    with paths.blaming(file):
+        check_fit(problem, request.method, None)
+    paths.check_export(problem, export, at)
+    checkpoint = _prepare(request)
+    with paths.blaming(file, unless=request.out):
+        result, search = _solve(problem, None, request, checkpoint)
+    record = _show(result, search, request, list(result.rms))
+    if request.out is not None:
+        with terminal.progress("Drawing the report"):
+            from trrbml.analysis.report import render
+
+            page = render(result, search=search if request.starts else None)
+        _save(request.out, record, page)
+    if result.success:
+        paths.export(problem, result.x, export, at)
+    elif export is not None:
+        terminal.tell(f"{export} was not written, as the fit did not converge.")
+    return 0 if result.success else 1
+
+
+def demo(request: Request) -> int:
+    from trrbml.examples import building
+
+    checkpoint = _prepare(request)
+    with terminal.progress("Simulating the building"):
+        problem = building()
+    result, _ = _solve(problem, _DEMO_START, request, checkpoint)
+    record = _show(result, None, request, sensors=[])
+    if request.out is not None:
+        with terminal.progress("Drawing the report"):
+            from trrbml.analysis.report import render
+            from trrbml.examples.plan import plan_picture
+
+            page = render(result, "one floor of a building", field=[plan_picture(result)])
+        _save(request.out, record, page)
+    return 0 if result.success else 1
+
+
+def _prepare(request: Request) -> Path | None:
+    """Check the output folder before any work, and name the checkpoint in it."""
+    if (out := request.out) is None:
+        return None
+    paths.check_writable(out / "result.json", out / "report.html", out / "checkpoint.npz")
+    single, many = out / "checkpoint.npz", out / "checkpoints"
+    checkpoint, other = (many, single) if request.searches else (single, many)
+    if request.resume and not checkpoint.exists():
+        if other.exists():
+            kind = (
+                "without --starts or --scheduler"
+                if request.searches
+                else "with --starts or --scheduler"
+            )
+            raise InputError(
+                f"{other}: the checkpoint is from a run {kind}; start again without resuming"
+            )
+        terminal.tell(f"There is no checkpoint in {out} yet; starting afresh.")
+    return checkpoint
+
+
+def _solve(
+    problem: Problem, start: Any, request: Request, checkpoint: Path | None
+) -> tuple[Result, Search | None]:
+    limit = request.max_iterations
+    settings: dict[str, Any] = {
+        "method": request.method,
+        "options": Options() if limit is None else Options(max_iterations=limit),
+        "checkpoint": checkpoint,
+        "resume": request.resume,
+        "progress": True,
+    }
+    search = None
+    with terminal.progress("Fitting"):
+        if request.searches:
+            count = request.starts or 1
+            search = multistart(problem, count, scheduler=request.scheduler, **settings)
+        result = search.best if search else minimize(problem, start, **settings)
+        print("Estimating the errors ...", file=sys.stderr, flush=True)
+        _ = result.stderr
+    return result, search
+
+
+def _show(
+    result: Result, search: Search | None, request: Request, sensors: list[str]
+) -> dict[str, Any]:
+    """Print the outcome, and return it as the record for result.json."""
+    record = result.to_json()
+    if search is not None and request.starts is not None:
+        record["warnings"] = [*record["warnings"], *search.warnings]
+        record["minima"] = [
+            {"parameters": m.result.parameters, "objective": m.result.fun, "count": m.count}
+            for m in search.minima
+        ]
+    if request.as_json:
+        terminal.say_json(record)
+    else:
+        _tables(result, sensors, record.get("minima", []))
+    terminal.warn(record["warnings"])
+    return record
+
+
+def _tables(result: Result, sensors: list[str], minima: list[dict[str, Any]]) -> None:
+    terminal.say(f"{'Converged' if result.success else 'Did not converge'}. {result.message}")
+    terminal.say_table(
+        ["Parameter", "Value", "Standard error", "Relative"],
+        [[name, *with_error(v, result.stderr[name])] for name, v in result.parameters.items()],
+    )
+    if sensors:
+        rows = [[name, number(result.rms[name])] for name in sensors]
+        terminal.say_table(["Sensor", "RMS residual"], rows)
+    if minima:
+        rows = [
+            [str(place), number(m["objective"], 7), str(m["count"])]
+            + [number(value, 5) for value in m["parameters"].values()]
+            for place, m in enumerate(minima[:_MOST_MINIMA], 1)
+        ]
+        terminal.say_table(["Minimum", "Objective", "Starts", *result.parameters], rows)
+        if len(minima) > _MOST_MINIMA:
+            terminal.say(f"and {len(minima) - _MOST_MINIMA} more, which --json lists")
+    counts = ", ".join(f"{tier} {count}" for tier, count in result.evaluations.items())
+    terminal.say()
+    terminal.say(
+        f"Objective {number(result.fun, 7)} after {result.nit} iteration{'s' * (result.nit != 1)} "
+        f"and {result.timings['total']:.2f} s; evaluations: {counts}"
+    )
+    terminal.say(f"Method {result.method}, solver {result.solver}, back end {result.backend}")
+
+
+def _save(out: Path, record: dict[str, Any], page: bytes) -> None:
+    """Both files are complete before either replaces an earlier one."""
+    earlier = (out / "result.json").exists() or (out / "report.html").exists()
+    ending = "-unconverged" if earlier and not record["success"] else ""
+    data, report = out / f"result{ending}.json", out / f"report{ending}.html"
+    with replacing(report) as new_report, replacing(data) as new_data:
+        new_report.write_bytes(page)
+        new_data.write_text(json.dumps(record, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    terminal.tell(f"Wrote {data} and {report}" + ("; the earlier result is kept" if ending else ""))

@@ -1,0 +1,66 @@
+"""What the commands share about files: loading a problem, and checking outputs before the work."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from trrbml.cli import terminal
+from trrbml.errors import InputError
+from trrbml.fem.problem import MeshProblem
+from trrbml.files import problems
+from trrbml.files.snapshots import Snapshots
+
+
+def load(file: Path) -> MeshProblem:
+    with terminal.progress(f"Reading {file}"):
+        return problems.load(file)
+
+
+@contextmanager
+def blaming(file: Path, unless: Path | None = None) -> Iterator[None]:
+    """Put the problem file's name on errors, other than those about the folder ``unless``."""
+    try:
+        yield
+    except ValueError as error:
+        own = [file, "scheduler:"] + ([unless, unless.absolute()] if unless else [])
+        if str(error).startswith(tuple(map(str, own))):
+            raise
+        raise InputError(f"{file}: {error}") from None
+
+
+def check_writable(*files: Path) -> None:
+    for file in files:
+        try:
+            if file.is_dir():
+                raise InputError(f"{file}: cannot be written: it is a folder")
+            file.parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=file.parent).close()
+        except FileExistsError:
+            raise InputError(f"{file.parent}: cannot be written: it is not a folder") from None
+        except OSError as error:
+            raise InputError(f"{file.parent}: cannot be written: {error.strerror}") from None
+
+
+def check_export(problem: MeshProblem, path: Path | None, times: list[float] | None) -> None:
+    if path is not None:
+        from trrbml.files import export
+
+        export.check_export(Snapshots(problem, problem.box.start), path, times, "--at")
+        check_writable(path)
+    elif times:
+        raise InputError("--at: needs --export PATH")
+
+
+def export(
+    problem: MeshProblem, mu: np.ndarray, path: Path | None, times: list[float] | None
+) -> None:
+    if path is not None:
+        from trrbml.files.export import export_fields
+
+        with terminal.progress(f"Writing {path}"):
+            first, *others = export_fields(problem, mu, path, times)
+        more = f" and {len(others)} more beside it" if others else ""
+        terminal.tell(f"Wrote {first}{more}")

@@ -1,0 +1,85 @@
+"""``trrbml simulate``."""
+
+import math
+from pathlib import Path
+
+from trrbml.analysis.numbers import given, number
+from trrbml.cli import paths, terminal
+from trrbml.errors import InputError
+from trrbml.files.sensor_table import write_sensors
+from trrbml.files.snapshots import step_times
+from trrbml.limits import check_memory
+from trrbml.models.full import FullOrderModel
+
+_BYTES_PER_JSON_NUMBER = 100.0
+
+
+def simulate(
+    file: Path,
+    settings: list[str],
+    csv: Path | None,
+    out: Path | None,
+    export: Path | None,
+    at: list[float] | None,
+    as_json: bool,
+) -> None:
+    values, problem = _parsed(settings), paths.load(file)
+    with paths.blaming(file):
+        mu = problem.box.point_inside("--set", values)
+        if as_json:
+            count = problem.steps * (problem.outputs.size + 1)
+            check_memory("--json", _BYTES_PER_JSON_NUMBER * count)
+    tables = [path for path in (csv, out and out / "sensors.csv") if path]
+    paths.check_export(problem, export, at)
+    paths.check_writable(*tables)
+    with paths.blaming(file), terminal.progress(f"Simulating {problem.steps:,} steps"):
+        full = FullOrderModel(problem)
+        sensors = dict(zip(problem.sensor_kinds, full.outputs(mu).T, strict=True))
+    times, parameters = step_times(problem), dict(zip(problem.box.names, mu.tolist(), strict=True))
+    if as_json:
+        record = {
+            "times": times.tolist(),
+            "sensors": {name: series.tolist() for name, series in sensors.items()},
+            "parameters": parameters,
+            "warnings": list(problem.warnings),
+        }
+        terminal.say_json(record, indent=None)
+    else:
+        terminal.say(
+            f"{file}: {problem.steps:,} steps from {given(times[0])} to {given(times[-1])} s; "
+            f"solver {full.solver}, back end {full.backend}"
+        )
+        if parameters:
+            rows = [
+                [n, given(v), "--set" if n in values else "start"] for n, v in parameters.items()
+            ]
+            terminal.say_table(["Parameter", "Value", "From"], rows)
+        if sensors:
+            rows = [
+                [name, *(number(value, 6) for value in (y[0], y.min(), y.max(), y[-1]))]
+                for name, y in sensors.items()
+            ]
+            terminal.say_table(["Sensor", "First", "Lowest", "Highest", "Last"], rows)
+    terminal.warn(problem.warnings)
+    for table in tables:
+        with terminal.progress(f"Writing {table}"):
+            write_sensors(table, times, sensors)
+        terminal.tell(f"Wrote {table}")
+    paths.export(problem, mu, export, at)
+
+
+def _parsed(settings: list[str]) -> dict[str, float]:
+    values: dict[str, float] = {}
+    for setting in settings:
+        name, _, text = (part.strip() for part in setting.rpartition("="))
+        if not name:
+            raise InputError(f"--set {setting}: expected NAME=VALUE, such as k=0.7")
+        if name in values:
+            raise InputError(f"--set {setting}: {name!r} is set twice")
+        try:
+            values[name] = float(text)
+        except ValueError:
+            raise InputError(f"--set {setting}: {text!r} is not a number") from None
+        if not math.isfinite(values[name]):
+            raise InputError(f"--set {setting}: {text!r} is not a finite number")
+    return values

@@ -1,0 +1,118 @@
+"""Temperature fields out, for ParaView: VTU files or an XDMF series."""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import h5py
+import meshio
+import numpy as np
+
+from trrbml.errors import InputError
+from trrbml.files.snapshots import Snapshots
+from trrbml.optimize.atomic import replacing
+from trrbml.problem.problem import Problem
+
+_SERIES = 101
+"""The most steps in a series whose times are not given."""
+_MARK = "trrbml fields"
+
+
+def export_fields(
+    problem: Problem, mu: Any, path: str | os.PathLike[str], times: Any = None
+) -> list[Path]:
+    """Write the point data ``temperature`` for the parameters ``mu`` at ``times``, in seconds.
+
+    ``NAME.xdmf`` is a series, with its numbers in ``NAME.h5``. ``NAME.pvd`` is a series of files
+    ``NAME_0000.vtu``, ... ``NAME.vtu`` is one file, or that series if there are several times.
+    By default one file shows the end, and a series up to 101 evenly spread steps.
+    Returns the files written, with the one to open first.
+    """
+    path, snapshots = Path(path), Snapshots(problem, mu)
+    chosen = check_export(snapshots, path, times)
+    # The files refer to each other by name, so they are written in a folder and then moved.
+    with (
+        replacing(first := _first_file(path, chosen)) as temporary,
+        tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as folder,
+    ):
+        staged = Path(folder, first.name)
+        _WRITERS[first.suffix.lower()](staged, snapshots, chosen)
+        staged.replace(temporary)
+        others = [
+            file.replace(path.with_name(file.name)) for file in sorted(Path(folder).iterdir())
+        ]
+    return [first, *others]
+
+
+def check_export(snapshots: Snapshots, path: Path, times: Any, label: str = "times") -> list[float]:
+    """Refuse what can be refused without solving the model, and settle the times."""
+    ending = path.suffix.lower()
+    if ending not in _WRITERS:
+        raise InputError(f"{path}: unknown format; the name must end in .vtu, .pvd or .xdmf")
+    if ending == ".xdmf":
+        if ":" in path.name:
+            raise InputError(f"{path}: the name of an XDMF file cannot hold a colon")
+        if (numbers := path.with_suffix(".h5")).exists() and not _is_export(numbers):
+            raise InputError(
+                f"{numbers}: would be overwritten, and is not from an export; choose another name"
+            )
+    if times is not None:
+        return snapshots.checked(label, times)
+    series = snapshots.spaced(_SERIES).tolist()
+    return series[-1:] if ending == ".vtu" else series
+
+
+def _first_file(path: Path, times: list[float]) -> Path:
+    return path.with_suffix(".pvd") if path.suffix.lower() == ".vtu" and len(times) > 1 else path
+
+
+def _is_export(path: Path) -> bool:
+    try:
+        with h5py.File(path, "r") as file:
+            return _MARK in file.attrs
+    except OSError:
+        return False
+
+
+def _geometry(snapshots: Snapshots) -> tuple[np.ndarray, list[Any]]:
+    mesh = snapshots.problem.mesh
+    return np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dimension))), list(mesh.cells.items())
+
+
+def _write_vtu(path: Path, snapshots: Snapshots, times: list[float]) -> None:
+    (time,) = times
+    meshio.vtu.write(path, meshio.Mesh(*_geometry(snapshots), {"temperature": snapshots(time)}))
+
+
+def _write_pvd(path: Path, snapshots: Snapshots, times: list[float]) -> None:
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    for index, time in enumerate(times):
+        name = f"{path.stem}_{index:04d}.vtu"
+        _write_vtu(path.with_name(name), snapshots, [time])
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=name)
+    ElementTree.indent(root)
+    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+class _Series(meshio.xdmf.TimeSeriesWriter):
+    def __enter__(self) -> "_Series":
+        """meshio's own would put the numbers in the working directory."""
+        self.h5_filename = str(self.filename.with_suffix(".h5"))
+        self.h5_file = h5py.File(self.h5_filename, "w")
+        self.h5_file.attrs[_MARK] = 1
+        return self
+
+
+def _write_xdmf(path: Path, snapshots: Snapshots, times: list[float]) -> None:
+    with _Series(path) as series:
+        series.write_points_cells(*_geometry(snapshots))
+        for topology in series.domain.iterfind(".//Topology[@TopologyType='Polyline']"):
+            topology.set("NodesPerElement", "2")  # XDMF needs it, and meshio leaves it out.
+        for time in times:
+            series.write_data(time, point_data={"temperature": snapshots(time)})
+
+
+_WRITERS = {".vtu": _write_vtu, ".pvd": _write_pvd, ".xdmf": _write_xdmf}

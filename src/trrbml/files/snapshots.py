@@ -1,0 +1,63 @@
+"""A solution's temperatures at the points of its mesh, at any time of the run."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from trrbml.errors import InputError
+from trrbml.fem.problem import MeshProblem
+from trrbml.models.full import FullOrderModel
+from trrbml.problem import checks
+from trrbml.problem.objective import Readings
+from trrbml.problem.problem import Problem
+from trrbml.problem.trajectory import Trajectory
+
+_SAME_STEP = 1e-6
+"""A time this close to a step, in steps, is that step."""
+
+
+def step_times(problem: Problem) -> np.ndarray:
+    """The times of the steps 0 to K."""
+    start = problem.objective.start if isinstance(problem.objective, Readings) else 0.0
+    return start + problem.dt * np.arange(problem.steps + 1)
+
+
+class Snapshots:
+    """Call with a time in seconds. The model is solved once, on the first call."""
+
+    def __init__(self, problem: Problem, mu: Any) -> None:
+        if not isinstance(problem, MeshProblem):
+            raise InputError("problem: has no mesh, and so no field to draw or export")
+        self.problem, self._mu = problem, problem.box.point("mu", mu)
+        self._times = step_times(problem)
+
+    def __call__(self, time: float) -> np.ndarray:
+        """Linear between the steps, as the sensors are."""
+        position = (time - self._times[0]) / self.problem.dt
+        if abs(position - round(position)) <= _SAME_STEP:
+            return self._at(round(position))
+        step, share = divmod(position, 1)
+        return (1 - share) * self._at(int(step)) + share * self._at(int(step) + 1)
+
+    def spaced(self, count: int) -> np.ndarray:
+        """The times of up to ``count`` steps, evenly spread from the first to the last."""
+        return self._times[np.unique(np.linspace(0, self.problem.steps, count).round().astype(int))]
+
+    def checked(self, argument: str, times: Any) -> list[float]:
+        """The distinct times in order, all of which must lie within the run."""
+        given, (first, last) = np.unique(checks.array(argument, times)), self._times[[0, -1]]
+        if not given.size:
+            raise InputError(f"{argument}: is empty")
+        slack = _SAME_STEP * self.problem.dt / 2
+        if (outside := given[(given < first - slack) | (given > last + slack)]).size:
+            run = f"from {first:.12g} to {last:.12g} s"
+            raise InputError(f"{argument}: {outside[0]:.12g} s lies outside the run, {run}")
+        return given.tolist()
+
+    def _at(self, step: int) -> np.ndarray:
+        return self.problem.temperatures(self._trajectory, step, self._mu)
+
+    @cached_property
+    def _trajectory(self) -> Trajectory:
+        return FullOrderModel(self.problem).solve(self._mu)
