@@ -54,6 +54,16 @@ def test_a_search_is_the_same_on_every_executor(executor, tmp_path):
     assert [(r.x[0], r.fun) for r in here.results] == [(r.x[0], r.fun) for r in there.results]
 
 
+def test_the_uncertainty_is_computed_only_when_asked_for(executor, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("trrbml.optimize.result.assess", lambda *_: pytest.fail("assessed"))
+        search = multistart(decay(2.0), 2, executor=executor, checkpoint=tmp_path)
+        resumed = multistart(decay(2.0), 2, checkpoint=tmp_path, resume=True)
+        assert "2 of 2" in str(search)
+    assert search.best.stderr == resumed.best.stderr
+    assert search.best.stderr["k"] < 1e-3
+
+
 def test_only_other_processes_need_a_problem_that_pickles(executor):
     lock = threading.Lock()
     first, second = minimize_many([decay(2.0, lambda: lock.locked()), decay(2)], executor=executor)

@@ -148,10 +148,8 @@ def test_an_empty_cluster_is_reported_and_a_late_worker_is_used(tmp_path, monkey
 def test_a_lost_scheduler_ends_the_wait(tmp_path, monkeypatch):
     monkeypatch.setattr("trrbml.optimize.cluster._CONNECT_SECONDS", 1.0)
     with local_cluster(0) as doomed:
-        later = threading.Timer(1.0, doomed.sync, [doomed.scheduler.close])
-        later.start()
+        monkeypatch.setattr("trrbml.optimize.cluster.Cluster.trouble", lambda _: doomed.close())
         [result] = minimize_many([watched(tmp_path)], scheduler=doomed.scheduler_address)
-        later.join()
     assert result.status == "failed"
     assert "cluster was lost" in result.message
 

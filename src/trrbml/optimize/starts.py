@@ -322,7 +322,9 @@ class _Store:
         return {}
 
     def keep(self, index: int, result: Result) -> None:
-        stored = {field.name: getattr(result, field.name) for field in fields(result) if field.init}
+        """Unlike ``Result.save``, this does not compute the uncertainty."""
+        names = [field.name for field in fields(result) if not field.name.startswith("_")]
+        stored = {name: getattr(result, name) for name in names}
         stored |= {
             "x": result.x.tolist(),
             "jac": result.jac.tolist(),
