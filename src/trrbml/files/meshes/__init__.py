@@ -1,4 +1,4 @@
-"""Mesh files in: Gmsh, XDMF, MED, Abaqus and VTU.
+"""Mesh files in: Gmsh, XDMF, MED, Abaqus, VTU and the other volume meshes that meshio reads.
 
 Each format's module turns a file into `Contents`, and `build` turns those into a `Mesh`.
 """

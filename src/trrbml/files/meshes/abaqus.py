@@ -1,6 +1,6 @@
 """Abaqus and CalculiX input files: nodes, elements, sets and surfaces, flat or as an assembly.
 
-meshio 5.3 knows no heat-transfer elements, surfaces or instances.
+The reader is our own because meshio 5.3 knows no heat-transfer elements, surfaces or instances.
 """
 
 import re

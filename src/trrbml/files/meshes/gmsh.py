@@ -1,7 +1,7 @@
 """Gmsh's MSH format: versions 2, 4.0 and 4.1, as text or binary.
 
-meshio 5.3 keeps only the first group of an entity, fails on files with partitions or with cells
-outside every group, and allocates by the counts and node numbers that a file claims.
+The reader is our own because meshio 5.3 fails on Gmsh's 4.0 files, on partitions and on cells
+outside every group, and tags an entity with its first group only.
 """
 
 import re

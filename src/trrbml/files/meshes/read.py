@@ -4,27 +4,28 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
 from trrbml.errors import InputError
 from trrbml.fem.mesh import Mesh
-from trrbml.files.meshes import abaqus, gmsh, med, vtu, xdmf
 from trrbml.files.meshes.boundaries import find_boundaries, find_separate_boundaries
 from trrbml.files.meshes.build import build_body, build_mesh
 from trrbml.files.meshes.contents import Contents
 
-_READERS = {
-    ".msh": gmsh.read,
-    ".msh2": gmsh.read,
-    ".msh4": gmsh.read,
-    ".xdmf": xdmf.read,
-    ".xmf": xdmf.read,
-    ".med": med.read,
-    ".inp": abaqus.read,
-    ".vtu": vtu.read,
+_MODULES = {
+    ".msh": "gmsh",
+    ".msh2": "gmsh",
+    ".msh4": "gmsh",
+    ".xdmf": "xdmf",
+    ".xmf": "xdmf",
+    ".med": "med",
+    ".inp": "abaqus",
+    ".vtu": "vtu",
 }
+"""Each is imported when it is needed, since meshio and h5py are slow to load."""
 
 
 def read_mesh(
@@ -51,12 +52,9 @@ def read_mesh(
 
 
 def _read(path: Path) -> Contents:
-    if (reader := _READERS.get(path.suffix.lower())) is None:
-        raise InputError(
-            "unknown mesh format; the name must end in .msh (Gmsh), .xdmf, .med, .inp (Abaqus) "
-            "or .vtu"
-        )
-    return reader(path)
+    module = import_module(f"{__package__}.{_MODULES.get(path.suffix.lower(), 'others')}")
+    contents: Contents = module.read(path)
+    return contents
 
 
 @contextmanager

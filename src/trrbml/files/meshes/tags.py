@@ -1,4 +1,4 @@
-"""Groups from arrays of cell data, as XDMF and VTU have them."""
+"""Groups from arrays of cell data, as XDMF, VTU and others have them."""
 
 import re
 from collections import defaultdict
@@ -17,7 +17,9 @@ _BOOKKEEPING = re.compile(
     r"gmsh:(geometrical|bounding_entities)|vtk.*|(global|pedigree).*ids?|partition|rank", re.I
 )
 _TAG_NAME = re.compile(
-    r"tag|material|region|domain|marker|physical|entity|name_to_read|medit:ref|^mat_?id", re.I
+    r"tag|material|region|domain|marker|physical|entity|name_to_read|(medit|nastran|tetgen|ugrid):ref$|netgen:index"
+    r"|^mat_?id",
+    re.I,
 )
 
 Placed = tuple[str, np.ndarray, np.ndarray]

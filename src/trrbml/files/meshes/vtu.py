@@ -1,33 +1,41 @@
-"""VTK's XML format for unstructured grids.
+"""VTK's XML format for unstructured grids, through meshio.
 
-meshio 5.3 keeps only the cells of the last piece, and drops cells of an unknown type with no more
-than a printed warning.
+meshio 5.3 keeps only the cells of the last piece, drops cells of some types, and loses its place
+in raw appended data. So it is given one piece at a time, with the arrays inline.
 """
 
 import base64
 import lzma
 import re
 import zlib
+from itertools import pairwise
 from pathlib import Path
-from xml.etree.ElementTree import Element
+from tempfile import TemporaryDirectory
+from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
+from meshio import ReadError
+from meshio._exceptions import CorruptionError
+from meshio._vtk_common import vtk_to_meshio_type
+from meshio.vtu._vtu import VtuReader
 
 from trrbml import limits
 from trrbml.errors import InputError
-from trrbml.files.meshes.arrays import gather, split_by, whole
+from trrbml.files.meshes.arrays import split_by, whole
 from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.shapes import SHAPES, unsupported
 from trrbml.files.meshes.tags import Part, Placed, add_tags
-from trrbml.files.meshes.text import count, numbers, parse_xml, read_bytes
+from trrbml.files.meshes.text import count, decode, parse_xml, read_bytes
 
-_NUMBER_TYPE = re.compile(r"U?Int(8|16|32|64)|Float(32|64)")
 _APPENDED = re.compile(rb"(<AppendedData[^>]*>)\s*_")
-_PIXEL, _VOXEL = 8, 11
+_DAMAGE = (ReadError, CorruptionError, ValueError, LookupError, zlib.error, lzma.LZMAError)
+_MAX_NODES = 1000
+_MEMORY_PER_ENTRY = 100
+_POLYGON, _PIXEL, _VOXEL = 7, 8, 11
 _ANY_SIZE = {
     2: ("vertex",),
     4: ("line",),
-    7: ("triangle", "quad"),
+    _POLYGON: ("triangle", "quad"),
     _PIXEL: ("quad",),
     _VOXEL: ("hexahedron",),
     68: ("line", "line3"),
@@ -40,58 +48,105 @@ _ANY_SIZE = {
 
 
 def read(path: Path) -> Contents:
-    file = _File(read_bytes(path))
+    root = _with_inline_arrays(read_bytes(path))
+    if root.get("type") != "UnstructuredGrid":
+        raise InputError(f"expected an UnstructuredGrid, found {root.get('type')!r}")
+    settings = {key: value for key, value in root.items() if value and key != "version"}
+    if not re.fullmatch("|vtk(ZLib|LZMA)DataCompressor", compressor := root.get("compressor", "")):
+        raise InputError(f"the compressor {compressor!r} is not supported; use zlib")
     contents, parts = Contents(), []
-    for piece in file.root.iterfind("UnstructuredGrid/Piece"):
-        cells = count(piece.get("NumberOfCells"), "NumberOfCells")
-        limits.check_count("NumberOfCells", cells, limits.MAX_CELLS, "cells")
-        if cells:
-            parts.append(_read_piece(file, piece, cells, contents))
+    for number, piece in enumerate(root.iterfind("UnstructuredGrid/Piece"), 1):
+        if count(piece.get("NumberOfCells"), "NumberOfCells"):
+            try:
+                parts.append(_add_piece(contents, _PieceReader(piece, settings)))
+            except InputError:
+                raise
+            except _DAMAGE as error:
+                raise _damaged(f"piece {number}", error) from None
     add_tags(contents, parts)
     contents.join_pieces()
     return contents
 
 
-def _read_piece(file: "_File", piece: Element, cells: int, contents: Contents) -> Part:
-    def values(path: str, name: str, size: int) -> np.ndarray:
-        if (element := piece.find(path)) is None:
-            raise InputError(f"the array of {name} is missing")
-        if len(found := file.array(element, name)) != size:
+class _PieceReader(VtuReader):  # type: ignore[misc]
+    """meshio's reader, with each array checked.
+
+    It takes every cell for a polygon, which it never drops; the true codes are in ``types``.
+    """
+
+    def __init__(self, piece: Element, settings: dict[str, str]) -> None:
+        cells = count(piece.get("NumberOfCells"), "NumberOfCells")
+        coordinates = 3 * count(piece.get("NumberOfPoints"), "NumberOfPoints")
+        limits.check_count("NumberOfCells", cells, limits.MAX_CELLS, "cells")
+        limits.check_count("points", coordinates, limits.MAX_MESH_BYTES // 4, "numbers")
+        limits.check_memory("mesh", _MEMORY_PER_ENTRY * (cells + coordinates / 3))
+        self._sizes = {"points": coordinates, "offsets": cells, "types": cells}
+
+        root = Element("VTKFile", settings)
+        kept = SubElement(SubElement(root, "UnstructuredGrid"), "Piece", piece.attrib)
+        sections = {tag: SubElement(kept, tag) for tag in ("Points", "Cells", "CellData")}
+        for name in ("points", "connectivity", "offsets", "types"):
+            tag, test = ("Points", "") if name == "points" else ("Cells", f"[@Name='{name}']")
+            if (array := piece.find(f"{tag}/DataArray{test}")) is None:
+                raise InputError(f"the array of {name} is missing")
+            array.attrib.update(role=name, NumberOfComponents="3" if name == "points" else "")
+            sections[tag].append(array)
+        sections["CellData"].extend(
+            array
+            for array in piece.iterfind("CellData/DataArray[@Name]")
+            if array.get("NumberOfComponents", "").strip() in ("", "1")
+            and array.get("type") not in ("String", "Bit")
+        )
+        with TemporaryDirectory() as folder:
+            ElementTree(root).write(path := Path(folder, "piece.vtu"))
+            super().__init__(path)
+
+    def read_data(self, c: Element) -> np.ndarray:
+        place = c.get("role") or f"cell data {c.get('Name')!r}"
+        if c.get("format", "ascii") == "ascii":  # Narrow types would round or wrap the text.
+            c.set("type", "Int64" if "Int" in c.get("type", "") else "Float64")
+        c.text = c.text or ""
+        try:
+            values: np.ndarray = super().read_data(c)
+        except (*_DAMAGE, DeprecationWarning) as error:
+            raise _damaged(place, error) from None
+        size = values.size if place == "connectivity" else self._sizes["types"]
+        if values.size != (size := self._sizes.get(place, size)):
             raise InputError(
-                f"{name}: {size:,} numbers are announced, but there are {len(found):,}"
+                f"{place}: {size:,} numbers are announced, but there are {values.size:,}"
             )
-        return found
+        if place == "connectivity":
+            self._nodes = values.size
+            return whole(values, place)
+        if place == "offsets":
+            self.widths = np.diff(values := whole(values, place), prepend=0)
+            if (bad := np.flatnonzero((self.widths <= 0) | (self.widths > _MAX_NODES))).size:
+                raise InputError(f"offsets: cell {bad[0] + 1} has {self.widths[bad[0]]} nodes")
+            if values[-1] != self._nodes:
+                raise InputError(
+                    f"connectivity: {values[-1]:,} numbers are announced, "
+                    f"but there are {self._nodes:,}"
+                )
+        if place == "types":
+            self.types = whole(values, place)
+            return np.full(size, _POLYGON)
+        return values
 
-    def integers(name: str, size: int) -> np.ndarray:
-        return whole(values(f"Cells/DataArray[@Name='{name}']", name, size), name)
 
-    size = 3 * count(piece.get("NumberOfPoints"), "NumberOfPoints")
-    among = contents.add_points(values("Points/DataArray", "points", size).reshape(-1, 3))
-    ends = integers("offsets", cells)
-    widths = np.diff(ends, prepend=0)
-    if (bad := np.flatnonzero((widths <= 0) | (ends <= 0))).size:
-        raise InputError(f"offsets: cell {bad[0] + 1} has no nodes")
-    connectivity = integers("connectivity", int(ends[-1]))
+def _add_piece(contents: Contents, piece: _PieceReader) -> Part:
+    among = contents.add_points(piece.points)
     placed: list[Placed] = []
-    for code, of_type in split_by(integers("types", cells)):
-        for width, part in split_by(widths[of_type]):
-            kind, positions = _kind(code, width), of_type[part]
-            nodes = gather(connectivity, ends[positions] - width, width)
+    for width, positions in split_by(piece.widths):
+        table = np.concatenate([b.data for b in piece.cells if b.data.shape[1] == width])
+        for code, part in split_by(piece.types[positions]):
+            kind, nodes = _kind(code, width), table[part]
             if code in (_PIXEL, _VOXEL):
                 nodes = nodes[:, [0, 1, 3, 2, 4, 5, 7, 6][:width]]
-            placed.append((kind, positions, contents.add_cells(kind, nodes, among)))
-    arrays = {
-        element.get("Name", ""): file.array(element, f"cell data {element.get('Name', '')!r}")
-        for element in piece.iterfind("CellData/DataArray")
-        if element.get("NumberOfComponents", "").strip() in ("", "1")
-        and element.get("type") not in ("String", "Bit")
-    }
-    return placed, arrays
+            placed.append((kind, positions[part], contents.add_cells(kind, nodes, among)))
+    return placed, {name: np.concatenate(blocks) for name, blocks in piece.cell_data.items()}
 
 
 def _kind(code: int, width: int) -> str:
-    from meshio._vtk_common import vtk_to_meshio_type
-
     name = vtk_to_meshio_type.get(code, str(code))
     for kind in _ANY_SIZE.get(code, (name,)):
         if kind in SHAPES and SHAPES[kind].nodes == width:
@@ -99,81 +154,30 @@ def _kind(code: int, width: int) -> str:
     raise unsupported(f"{name} with {width} nodes")
 
 
-class _File:
-    def __init__(self, data: bytes) -> None:
-        self.appended = b""
-        # Appended data may be raw bytes, which an XML parser refuses.
-        if (start := _APPENDED.search(data)) and (end := data.rfind(b"</AppendedData")) > 0:
-            self.appended = data[start.end() : end]
-            data = data[: start.end(1)] + data[end:]
-        self.root = parse_xml(data, "VTKFile")
-        if self.root.get("type") != "UnstructuredGrid":
-            raise InputError(f"expected an UnstructuredGrid, found {self.root.get('type')!r}")
-        self.raw = self.root.find("AppendedData[@encoding='raw']") is not None
-        self.compressor = self.root.get("compressor", "")
-        if self.compressor not in ("", "vtkZLibDataCompressor", "vtkLZMADataCompressor"):
-            raise InputError(f"the compressor {self.compressor!r} is not supported; use zlib")
-
-    def array(self, element: Element, place: str) -> np.ndarray:
-        dtype = self._dtype(element.get("type", ""), place)
-        text, storage = (element.text or "").encode(), element.get("format", "ascii")
-        if storage == "ascii":
-            values = numbers(text, float, place)
-            return values if dtype.kind == "f" else whole(values, place)
-        if storage == "appended":
-            stream = _Stream(self.appended, count(element.get("offset"), place), self.raw)
-        else:
-            stream = _Stream(b"".join(text.split()), 0, raw=False)
-        try:
-            return np.frombuffer(self._payload(stream, place), dtype)
-        except InputError:
-            raise
-        except (ValueError, zlib.error, lzma.LZMAError) as error:
-            raise InputError(f"{place}: the data are damaged or cut short ({error})") from None
-
-    def _dtype(self, name: str, place: str) -> np.dtype:
-        if not _NUMBER_TYPE.fullmatch(name):
-            raise InputError(f"{place}: unknown type of number {name!r}")
-        big = self.root.get("byte_order") == "BigEndian"
-        return np.dtype(name.lower()).newbyteorder(">" if big else "<")
-
-    def _payload(self, stream: "_Stream", place: str) -> bytes:
-        header = self._dtype(self.root.get("header_type", "UInt32"), "header_type")
-
-        def sizes(n: int) -> list[int]:
-            return (
-                np.frombuffer(stream.read(n * header.itemsize), header).astype(np.uint64).tolist()
-            )
-
-        if not self.compressor:
-            return stream.read(sizes(1)[0])
-        blocks, size, last = sizes(3)
-        lengths = [size] * len(packed := sizes(blocks))
-        lengths[-1:] = [last or size] if blocks else []
-        limits.check_count(place, sum(lengths), limits.MAX_MESH_BYTES, "bytes")
-        limits.check_memory(place, 4 * sum(lengths))
-        parts = []
-        for length, stored in zip(lengths, packed, strict=True):
-            codec = zlib.decompressobj() if "ZLib" in self.compressor else lzma.LZMADecompressor()
-            parts.append(codec.decompress(stream.read(stored), length + 1))
-            if not codec.eof or len(parts[-1]) != length:
-                raise ValueError("a block has the wrong size")
-        return b"".join(parts)
+def _with_inline_arrays(data: bytes) -> Element:
+    """The XML, with any appended data moved into their arrays as base64."""
+    appended = b""
+    if (mark := _APPENDED.search(data)) and (end := data.rfind(b"</AppendedData")) > 0:
+        appended, data = data[mark.end() : end], data[: mark.end(1)] + data[end:]
+    root = parse_xml(data, "VTKFile")
+    raw = root.find("AppendedData[@encoding='raw']") is not None
+    word = 8 if root.get("header_type") == "UInt64" else 4
+    big = root.get("byte_order") == "BigEndian"
+    starts = {
+        a: count(a.get("offset"), "offset") for a in root.iterfind(".//*[@format='appended']")
+    }
+    ends = dict(pairwise(sorted({*starts.values()})))
+    for array, start in starts.items():
+        chunk = appended[start : ends.get(start)]
+        if raw:  # The header of compressed data is encoded apart from its blocks.
+            blocks = int.from_bytes(chunk[:word], "big" if big else "little")
+            header = word * (3 + blocks) if root.get("compressor") else 0
+            chunk = base64.b64encode(chunk[:header]) + base64.b64encode(chunk[header:])
+        array.text = decode(chunk)
+        array.set("format", "binary")
+    return root
 
 
-class _Stream:
-    """Bytes in sequence, from raw data or from base64 that may be padded after a header."""
-
-    def __init__(self, data: bytes, position: int, raw: bool) -> None:
-        self.data, self.position, self.raw = data, position, raw
-        self.spare = b""
-
-    def read(self, size: int) -> bytes:
-        missing = max(size - len(self.spare), 0)
-        end = self.position + (missing if self.raw else -(-missing // 3) * 4)
-        chunk, self.position = self.data[self.position : end], end
-        found = self.spare + (chunk if self.raw else base64.b64decode(chunk, validate=True))
-        if len(found) < size:
-            raise ValueError(f"{size:,} bytes are announced")
-        self.spare = found[size:]
-        return found[:size]
+def _damaged(place: str, error: Exception) -> InputError:
+    cause = " ".join(str(error).split())[:120] or type(error).__name__
+    return InputError(f"{place}: the data are damaged or cut short ({cause})")

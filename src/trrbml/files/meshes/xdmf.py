@@ -1,7 +1,7 @@
 """XDMF 2 and 3, with the arrays in HDF5, in the XML or in raw files.
 
-meshio 5.3 refuses files with several grids, which is how FEniCS writes tags, and mixed cells of
-second order; and it leaves the HDF5 file open.
+The reader is our own because meshio 5.3 refuses files with several grids, which is how FEniCS
+writes tags, and mixed cells of second order.
 """
 
 import math
