@@ -117,7 +117,7 @@ class Result:
         return _strict({"format": FORMAT, "version": VERSION, "objective": self.fun} | record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a JSON file for ``load_result``. An earlier file is replaced whole or not at all."""
+        """Write JSON for ``load_result``. An earlier file is replaced whole or not at all."""
         text = json.dumps(self.to_json(), indent=2, allow_nan=False)
         with replacing(Path(path)) as temporary:
             temporary.write_text(text + "\n", encoding="utf-8")

@@ -76,8 +76,9 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
 def _result(record: _Record) -> Result:
     names = list(record.parameters)
-    vectors = [record.jac, record.correlation, *record.correlation, *(s.x for s in record.history)]
-    if list(record.stderr) != names or any(len(vector) != len(names) for vector in vectors):
+    sizes = {len(record.jac), len(record.correlation), *map(len, record.correlation)}
+    sizes |= {len(step.x) for step in record.history}
+    if list(record.stderr) != names or sizes != {len(names)}:
         raise ValueError("its entries disagree about the parameters")
     values = msgspec.structs.asdict(record)
     stderr = {name: np.inf if e is None else e for name, e in values.pop("stderr").items()}

@@ -1,14 +1,22 @@
-"""Standard errors and warnings for a fitted point."""
+"""Standard errors and warnings for a fitted point, from the full model's sensitivities."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from trrbml.errors import InputError
 from trrbml.linalg.threads import one_blas_thread
-from trrbml.models import data
 from trrbml.models.full import FullOrderModel
-from trrbml.problem.objective import Readings
 from trrbml.problem.problem import Problem
+from trrbml.uncertainty import fields, wording
+from trrbml.uncertainty.evidence import NEGLIGIBLE, Evidence
+from trrbml.uncertainty.rank import Rank, groups
+from trrbml.uncertainty.sensors import Sensors
+
+_ON_BOUND = 1e-9
+"""In the unit box."""
+_NEARLY_TIED, _POOR = 0.99, 0.25
+"""Such a correlation deserves a warning once the errors reach such a share of the values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,26 +33,105 @@ class Assessment:
 
 @one_blas_thread()
 def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> Assessment:
-    """The textbook errors, for independent noise of one level. ``notes`` lead the warnings."""
+    """``notes`` lead the warnings."""
     notes = [*notes, *getattr(problem, "warnings", ())]
-    full, names = FullOrderModel(problem, solver), problem.box.names
-    state, rms, count = full.state(mu), {}, problem.steps * problem.outputs.size
-    if isinstance(problem.objective, Readings):
-        outputs = state.outputs.in_time(full.system.terms.axis.expand).dense().T
-        count = sum(len(channel.values) for channel in problem.objective.channels)
-        for c, s, y in zip(problem.objective.channels, data.series(problem), outputs, strict=True):
-            if len(s.values):
-                rms[c.name] = float(np.sqrt(np.mean((s.sampling @ y - s.values) ** 2)))
-    hessian = state.gauss_newton()
-    sizes = np.sqrt(np.diag(hessian))
-    if (
-        count <= len(mu)
-        or not sizes.all()
-        or np.linalg.cond(hessian / sizes / sizes[:, None]) > 1e12
-    ):
-        return Assessment.undetermined(names, [*notes, "The data do not fix every parameter."])
-    inverse = np.linalg.inv(hessian)
-    spread = np.sqrt(np.diag(inverse))
-    stderr = spread * np.sqrt(2 * state.misfit / (count - len(mu)))
-    correlation = inverse / spread / spread[:, None]
-    return Assessment(dict(zip(names, stderr.tolist(), strict=True)), correlation, notes, rms)
+    solver = "auto" if solver == "march" else solver  # The same solution, and never slower.
+    try:
+        fit = _Fit(problem, mu, solver)
+    except InputError as error:
+        notes.append(f"The standard errors could not be computed: {error}.")
+        return Assessment.undetermined(problem.box.names, notes)
+    notes += [*fit.warnings, *fit.check_step(solver)]
+    stderr = dict(zip(problem.box.names, fit.stderr.tolist(), strict=True))
+    return Assessment(stderr, fit.correlation, notes, fit.rms)
+
+
+class _Fit:
+    """Keeps only small arrays, so that the model is gone before the finer one is built."""
+
+    def __init__(self, problem: Problem, mu: np.ndarray, solver: str) -> None:
+        self.problem, self.mu, box = problem, mu, problem.box
+        state = FullOrderModel(problem, solver).state(mu)
+        evidence: Evidence = fields.Fields(state) if fields.suits(state) else Sensors(state)
+        self.rms, self.gram = evidence.rms, evidence.gram
+        squares = problem.objective is not None and problem.objective.loss == "squares"
+        self.gradient = 2 * evidence.score + state.penalty_gradient if squares else state.gradient
+        self.accuracy = evidence.resolution / np.maximum(np.abs(mu), box.slopes(mu))
+        self.negligible = NEGLIGIBLE * np.maximum(np.abs(mu), NEGLIGIBLE * box.slopes(mu))
+        unit = box.to_unit(mu)
+        self.free = np.minimum(unit, 1 - unit) > _ON_BOUND
+        self.stderr = np.full(box.size, np.inf)
+        self.correlation = np.full((box.size, box.size), np.nan)
+        self.warnings: list[str] = []
+        if evidence.count > box.size:
+            self._find_errors(evidence)
+        else:
+            self.warnings.append(wording.too_few(evidence.count, box.names))
+        for index in np.flatnonzero(~self.free):
+            side = "lower" if unit[index] < 0.5 else "upper"
+            self.warnings.append(wording.on_bound(box.names[index], side, mu[index]))
+
+    def _find_errors(self, evidence: Evidence) -> None:
+        box, rank = self.problem.box, Rank(self.gram, self.accuracy)
+        self.warnings += [wording.idle(box.names[index]) for index in np.flatnonzero(rank.idle)]
+        self.warnings += [wording.tied(tie, box.names, self.mu) for tie in rank.ties()]
+        free = self._root(self.free, 0.0)
+        scatter, mismatches = evidence.scatter(free)
+        scatter = scatter + evidence.resolution**2 * self.gram  # Even data without noise.
+        alone, correlation = _errors(rank.root, scatter, rank.fixed)
+        self.stderr, self.correlation = alone, correlation
+        self._warn_of_weak(rank.fixed)
+        if weight := self.problem.penalty_weight:
+            held, self.correlation = _errors(self._root(~rank.idle, weight), scatter, rank.fixed)
+            self.stderr = np.where(alone > box.upper - box.lower, alone, held)
+            shifts = weight * free @ ((self.mu - self.problem.penalty_centre) @ free)
+            biased = np.abs(shifts) > np.maximum(alone, self.negligible)
+            for i in np.flatnonzero(rank.fixed & (biased | (2 * held < alone))):
+                self.warnings.append(wording.penalised(box.names[i], shifts[i], alone[i]))
+        self.warnings += wording.mismatched(mismatches)
+
+    def _warn_of_weak(self, fixed: np.ndarray) -> None:
+        box, mu, errors = self.problem.box, self.mu, self.stderr
+        width = box.upper - box.lower
+        fixed = fixed & (errors > self.negligible)
+        for i in np.flatnonzero(fixed & (errors > np.minimum(np.abs(mu), width))):
+            self.warnings.append(wording.weak(box.names[i], mu[i], errors[i], width[i]))
+        poor = fixed & (errors > _POOR * np.minimum(np.abs(mu), width))
+        sizes = np.abs(self.correlation)
+        linked = (sizes > _NEARLY_TIED) & (poor | poor[:, None])
+        for members in groups(linked | np.diag(linked.any(axis=0))):
+            if len(members) > 1:
+                least = sizes[members][linked[members]].min()
+                self.warnings.append(wording.nearly_tied((box.names[i] for i in members), least))
+
+    def check_step(self, solver: str) -> list[str]:
+        """One Gauss-Newton step tells where the optimum lies at half the time step."""
+        problem, errors = self.problem, self.stderr
+        if not np.isfinite(errors[self.free]).any():
+            return []
+        try:
+            finer = FullOrderModel(problem.halved(), solver).evaluate(self.mu).gradient
+        except (InputError, MemoryError) as error:
+            return [f"The check of the time step was skipped, as half of it is too fine: {error}."]
+        root = self._root(self.free, problem.penalty_weight)
+        shifts = root @ ((self.gradient - finer) @ root) / 2
+        # Data without noise have errors that no time step could meet: allow them 1%, not 0.1%.
+        allowed = self.negligible * np.where(errors < self.negligible / 100, 10, 1)
+        moved = np.flatnonzero(np.abs(shifts) > np.maximum(errors, allowed))
+        names = [problem.box.names[index] for index in moved]
+        return [wording.coarse(problem.dt, names, shifts[moved], errors[moved])] if names else []
+
+    def _root(self, moving: np.ndarray, penalty: float) -> np.ndarray:
+        """``root @ root.T`` inverts half the Hessian, with the other parameters held."""
+        hessian = (self.gram + penalty * np.eye(len(moving))) * moving * moving[:, None]
+        return Rank(hessian, self.accuracy).root
+
+
+def _errors(root: np.ndarray, scatter: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The sandwich's standard errors and correlations."""
+    covariance = root @ (root.T @ scatter @ root) @ root.T
+    errors = np.where(fixed, np.sqrt(np.abs(np.diag(covariance))), np.inf)
+    scales = np.where(fixed & (errors > 0), errors, np.nan)
+    correlation = np.clip((covariance + covariance.T) / 2 / scales / scales[:, None], -1, 1)
+    np.fill_diagonal(correlation, np.where(fixed, 1.0, np.nan))
+    return errors, correlation

@@ -1,0 +1,69 @@
+"""The scatter of several sensors whose noise is correlated from one to another.
+
+Each sensor's noise is first whitened in time. Sensors that are read at different times meet in
+bins of a few readings; what varies faster than a bin counts as independent between them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from trrbml.uncertainty.evidence import MOST_PATTERNS, sketch
+from trrbml.uncertainty.noise import spacing
+
+_FEWEST = 16
+"""Fewer readings, or fewer bins in common, say nothing about a correlation."""
+_READINGS_PER_BIN = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened:
+    times: np.ndarray
+    residual: np.ndarray
+    influence: np.ndarray
+    """What independent noise of unit variance adds to the score, with a row for each time."""
+
+
+def scatter(sensors: list[Whitened]) -> np.ndarray:
+    result = np.sum([s.influence.T @ s.influence for s in sensors], axis=0)
+    coupled = [
+        s for s in sensors if len(s.times) >= _FEWEST and np.ptp(s.times) and s.residual.any()
+    ]
+    if len(coupled) < 2:
+        return result
+    bins = _bins([s.times for s in coupled])
+    shape = 1 + max(index[-1] for index in bins), len(coupled)
+    residuals, influence = np.zeros(shape), np.zeros((*shape, len(result)))
+    for column, (sensor, index) in enumerate(zip(coupled, bins, strict=True)):
+        entries = np.bincount(index)[index] ** -0.5, index, np.arange(len(index) + 1)
+        binning = sp.csc_matrix(entries, shape=(shape[0], len(index)))
+        residuals[:, column] = binning @ sensor.residual
+        influence[:, column] = binning @ sensor.influence
+    apart = influence.reshape(-1, len(result))
+    together = (_patterns(residuals) @ influence).reshape(-1, len(result))
+    return result - apart.T @ apart + together.T @ together
+
+
+def _bins(times: list[np.ndarray]) -> list[np.ndarray]:
+    if all(np.array_equal(times[0], other) for other in times):
+        return [np.arange(len(times[0]))] * len(times)
+    start = min(each[0] for each in times)
+    span = max(each[-1] for each in times) - start
+    width = min(_READINGS_PER_BIN * max(map(spacing, times)), span / (2 * _FEWEST))
+    width = max(width, span * len(times) / (2 * sum(map(len, times))))  # Keeps memory linear.
+    return [((each - start) / width + 1e-6).astype(int) for each in times]
+
+
+def _patterns(residuals: np.ndarray) -> np.ndarray:
+    """F such that F' F is the correlation between the columns, in which zero marks a gap."""
+    if residuals.shape[1] > MOST_PATTERNS:
+        patterns = sketch(residuals)
+    else:
+        known = (residuals != 0).astype(float)
+        norms = np.sqrt((residuals**2).T @ known)  # Over the bins that a pair has in common.
+        correlation, enough = np.eye(len(norms)), known.T @ known >= _FEWEST
+        np.divide(residuals.T @ residuals, norms * norms.T, out=correlation, where=enough)
+        values, vectors = np.linalg.eigh(correlation)
+        patterns = (vectors * np.sqrt(np.maximum(values, 0))).T
+    return patterns / (np.linalg.norm(patterns, axis=0) + 1e-300)

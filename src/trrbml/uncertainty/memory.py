@@ -1,0 +1,74 @@
+"""Noise with a memory: the correlation (1 - white) exp(-|t - t'| / time) between two readings.
+
+A bidiagonal D whitens the exponential part at any spacing of the readings, so the correlation
+matrix is L L' with L = D^-1 K and K K' = (1 - white) I + white D D'. All products take linear time.
+"""
+
+import numpy as np
+from scipy.linalg.lapack import dpbtrf, dtbtrs
+
+_CLOSEST = 1e-9
+"""Readings at one and the same time count as this share of the memory apart."""
+
+
+class Memory:
+    """``time`` zero is white noise. Methods act on the columns of an array."""
+
+    def __init__(self, times: np.ndarray, time: float = 0.0, white: float = 0.0) -> None:
+        self.times, self.time, self.white = times, time, white
+        # Lower bidiagonal matrices in LAPACK's form: the diagonal, then what lies below it.
+        self._decay: np.ndarray | None = None
+        self._mixing: np.ndarray | None = None
+        if time == 0:
+            return
+        lags = np.maximum(np.diff(times) / time, _CLOSEST)
+        self._decay = decay = np.zeros((2, len(times)), order="F")
+        decay[0, 0], decay[0, 1:] = 1, (-np.expm1(-2 * lags)) ** -0.5
+        decay[1, :-1] = -np.exp(-lags) * decay[0, 1:]
+        if white:
+            band = white * decay[0] * decay
+            band[0, 1:] += white * decay[1, :-1] ** 2
+            band[0] += 1 - white
+            self._mixing = dpbtrf(band, lower=1)[0]
+
+    def at(self, times: np.ndarray) -> "Memory":
+        return Memory(times, self.time, self.white)
+
+    def log_determinant(self) -> float:
+        bands = (2, self._mixing), (-2, self._decay)
+        return float(sum(sign * np.log(band[0]).sum() for sign, band in bands if band is not None))
+
+    def whiten(self, columns: np.ndarray) -> np.ndarray:
+        """L^-1 columns: independent values, if the columns are such noise."""
+        return _solve(self._mixing, _multiply(self._decay, columns))
+
+    def gather(self, columns: np.ndarray) -> np.ndarray:
+        """L' columns: weights on the readings become weights on the independent values."""
+        return _multiply(self._mixing, _solve(self._decay, columns, True), True)
+
+    def correlate(self, columns: np.ndarray) -> np.ndarray:
+        """L L' columns."""
+        return _solve(self._decay, _multiply(self._mixing, self.gather(columns)))
+
+    def freedom(self) -> float:
+        """How many independent readings would fix the noise's variance as well as these do."""
+        count = len(self.times)
+        squared = Memory(self.times, self.time / 2).gather(np.ones((count, 1)))
+        return count**2 / (count + (1 - self.white) ** 2 * (float(np.sum(squared**2)) - count))
+
+
+def _multiply(band: np.ndarray | None, columns: np.ndarray, transpose: bool = False) -> np.ndarray:
+    if band is None:
+        return columns
+    product, below = band[0, :, None] * columns, band[1, :-1, None]
+    if transpose:
+        product[:-1] += below * columns[1:]
+    else:
+        product[1:] += below * columns[:-1]
+    return product
+
+
+def _solve(band: np.ndarray | None, columns: np.ndarray, transpose: bool = False) -> np.ndarray:
+    if band is None:
+        return columns
+    return dtbtrs(band, columns, uplo="L", trans="T" if transpose else "N")[0]

@@ -1,0 +1,64 @@
+"""Which parameters a Gram matrix of sensitivities fixes, judged free of their units."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+_ROUNDING = 1e-13
+"""An eigenvalue of a Gram matrix with a unit diagonal cannot be told from zero below this."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tie:
+    """Parameters that can move together without changing the fit."""
+
+    members: np.ndarray
+    direction: np.ndarray | None
+    """How they move, in their own units; None if they have several ways."""
+
+
+class Rank:
+    """``accuracy`` bounds the error of each sensitivity, in the norm of the Gram matrix."""
+
+    def __init__(self, gram: np.ndarray, accuracy: np.ndarray) -> None:
+        norms = np.sqrt(np.maximum(np.diag(gram), 0))
+        self.idle = norms <= accuracy
+        """The parameters without any effect."""
+        self._scales = np.divide(1, norms, out=np.zeros_like(norms), where=~self.idle)
+        active = np.flatnonzero(~self.idle)
+        scaled = gram * self._scales * self._scales[:, None]
+        values, vectors = np.linalg.eigh(scaled[np.ix_(active, active)])
+        axes = np.zeros((len(norms), len(active)))
+        axes[active] = vectors
+        limits = _ROUNDING * values.max(initial=1) + (accuracy * self._scales) ** 2 @ axes**2
+        null = values <= limits
+        known = axes[:, ~null] / np.sqrt(values[~null])
+        self.root = self._scales[:, None] * known
+        """``root @ root.T`` is a generalised inverse."""
+        # Tied are those whom the null directions would dominate, even at the limit's curvature.
+        self.tied = axes[:, null] ** 2 @ (1 / limits[null]) > (known**2).sum(axis=1)
+        self.fixed = ~self.idle & ~self.tied
+        self._null = axes[:, null] * self.tied[:, None]
+
+    def ties(self) -> list[Tie]:
+        projector = self._null @ self._null.T
+        sizes = np.sqrt(np.diag(projector))
+        ties = []
+        for members in groups(np.abs(projector) > 1e-3 * np.outer(sizes, sizes)):
+            block = projector[np.ix_(members, members)]
+            single = math.isclose(np.trace(block), 1, abs_tol=0.1)
+            ties.append(Tie(members, block[0] * self._scales[members] if single else None))
+        return ties
+
+
+def groups(linked: np.ndarray) -> list[np.ndarray]:
+    """The connected sets among the indices that are linked to themselves."""
+    left, found = np.diag(linked).copy(), []
+    while left.any():
+        members = np.arange(len(left)) == np.argmax(left)
+        while ((grown := linked[members].any(axis=0) & left) != members).any():
+            members = grown
+        found.append(np.flatnonzero(members))
+        left &= ~members
+    return found
