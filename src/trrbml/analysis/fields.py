@@ -10,6 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
 
 from trrbml.analysis import style, triangles
 from trrbml.fem.mesh import Mesh
@@ -55,6 +56,13 @@ def telling_time(snapshots: Snapshots) -> float:
     return float(times[contrast >= 0.999 * contrast.max()][-1])
 
 
+def telling_axis(mesh: Mesh, values: np.ndarray) -> int:
+    """The axis across which a slice has the greatest contrast; if alike, the largest slice."""
+    axes = np.argsort(np.ptp(mesh.points, axis=0), kind="stable")
+    contrast = np.array([np.ptp(triangles.section(mesh, values, axis)[0][:, 3]) for axis in axes])
+    return int(axes[contrast >= 0.9 * contrast.max()][0])
+
+
 def levels(values: np.ndarray) -> np.ndarray:
     """Round values that span the field, also where it is uniform."""
     low, high = values.min(), values.max()
@@ -73,7 +81,7 @@ def shade(
     """Filled contours, to scale unless the body is too slender to be seen that way."""
     slack = 1e-6 * (bands[1] - bands[0])  # Values on an outermost level would be left blank.
     inside = np.clip(values, bands[0] + slack, bands[-1] - slack)
-    ax.tricontourf(*points.T, cells, inside, levels=bands, cmap=colours)
+    ax.tricontourf(Triangulation(points[:, 0], points[:, 1], cells), inside, levels=bands, cmap=colours)
     extent = np.ptp(points, axis=0)
     ax.set_aspect("equal" if extent.max() <= 12 * extent.min() else "auto")
     return ScalarMappable(

@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from trrbml.analysis import curves, fields, plot, style
+from trrbml.analysis import curves, fields, numbers, plot, style
 from trrbml.analysis.traces import Trace
 from trrbml.files.snapshots import Snapshots
 from trrbml.optimize.result import Result
@@ -53,6 +53,8 @@ def sensor(trace: Trace, clock: style.Clock, large: bool) -> Picture:
     curves.draw_residuals(lower, [trace], clock, key=False)
     upper.set_xlabel("")
     lower.set_ylabel("Residual")
+    # A common factor would be written over the plot above.
+    lower.yaxis.set_major_formatter(lambda value, _: numbers.given(value).replace("-", "−"))
     for ax, ticks in ((upper, 5), (lower, 3)):
         ax.tick_params(labelsize="small")
         ax.locator_params(axis="y", nbins=ticks)
@@ -63,17 +65,19 @@ def sensor(trace: Trace, clock: style.Clock, large: bool) -> Picture:
 def temperatures(snapshots: Snapshots) -> Iterator[Picture]:
     mesh = snapshots.problem.mesh
     extent = np.ptp(mesh.points, axis=0)
+    time = None
+    views: list[tuple[str, str | None, float]]
     if mesh.dimension == 1:
         views = [("Temperature through the body, at several times.", None, 3.6)]
     elif mesh.dimension == 2:
         views = [("Temperature in the body. Lines mark the regions.", None, _height(extent))]
     else:
-        axis = int(np.argmin(extent))
+        time = fields.telling_time(snapshots)
+        axis = fields.telling_axis(mesh, snapshots(time))
         views = [
             ("Temperature on the surface of the body.", None, 4.6),
             ("A slice through its middle.", "xyz"[axis], _height(np.delete(extent, axis))),
         ]
-    time = None if mesh.dimension == 1 else fields.telling_time(snapshots)
     for caption, cut, height in views:
         figure = Figure((WIDTH, height), layout="compressed")
         fields.draw(figure.subplots(), snapshots, time, cut)

@@ -4,6 +4,7 @@ Each function draws on ``ax`` and returns it. Only without ``ax`` is pyplot aske
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -66,8 +67,10 @@ def correlations(result: Result, ax: Axes | None = None) -> Axes:
     colours = colormaps["RdBu_r"].with_extremes(bad="0.8")
     image = ax.imshow(matrix, cmap=colours, vmin=-1, vmax=1, interpolation="nearest")
     if len(names) <= _MOST_NAMED:
-        text = style.PLAIN | {"fontsize": "small" if len(names) <= 20 else "xx-small"}
-        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+        text: dict[str, Any] = style.PLAIN | {
+            "fontsize": "small" if len(names) <= 20 else "xx-small"
+        }
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         crowded = len(names) * max(map(len, names)) > 24
         ax.set_xticks(range(len(names)), names, **text | (slant if crowded else {}))
         ax.set_yticks(range(len(names)), names, **text)

@@ -1,5 +1,6 @@
 """What all plots share: colours, the clock, and text that Matplotlib leaves as it is."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -23,19 +24,23 @@ class Clock(NamedTuple):
     unit: str
     seconds: float
     label: str
+    span: float
+    """The length of the run, in seconds."""
 
     def text(self, time: float) -> str:
-        return f"{time / self.seconds:.6g} {self.unit}".strip()
+        """To about a thousandth of the run."""
+        decimals = 3 - math.floor(math.log10(self.span / self.seconds))
+        return f"{round(time / self.seconds, decimals):.12g} {self.unit}".strip()
 
 
 def clock(problem: Problem) -> Clock:
-    if not hasattr(problem, "mesh"):  # Matrices come in any units.
-        return Clock("", 1.0, "Time")
     span, date = problem.dt * problem.steps, getattr(problem, "date", None)
+    if not hasattr(problem, "mesh"):  # Matrices come in any units.
+        return Clock("", 1.0, "Time", span)
     units = ("d", 86400.0, 5), ("h", 3600.0, 3), ("min", 60.0, 10), ("s", 1.0, 0)
     unit, seconds = next((unit, size) for unit, size, least in units if span >= least * size)
     since = f" from {date.replace('T', ' ')}" if date else ""
-    return Clock(unit, seconds, f"Time ({unit}){since}")
+    return Clock(unit, seconds, f"Time ({unit}){since}", span)
 
 
 def short(name: str) -> str:

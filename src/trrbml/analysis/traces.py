@@ -16,7 +16,7 @@ from trrbml.problem.objective import Readings, Tracking
 from trrbml.problem.problem import Problem
 
 _BINS = 1000
-_SAMPLED_OUTPUTS = 6
+_SAMPLED_OUTPUTS = 4
 _OUTPUTS_SHOWN_IN_FULL = 24
 
 Curve = tuple[np.ndarray, np.ndarray]

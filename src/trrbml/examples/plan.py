@@ -28,14 +28,14 @@ def plan_figure(result: Result) -> Figure:
     target[grid.free] = problem.objective.target[-1]
     fitted[grid.free] = FullOrderModel(problem).solve(result.x)[-1]
 
-    figure = Figure((pictures.WIDTH, 4.5), layout="compressed")
-    (plan, gap), (left, right) = figure.subplots(2, 2)
+    figure = Figure((pictures.WIDTH, 4.7), layout="compressed")
+    (left, right), (plan, gap) = figure.subplots(2, 2)
     _draw_plan(plan, "Floor plan")
     key = [Patch(color=colour, label=f"{part}s") for part, colour in _PARTS.items()]
     plan.legend(
         handles=key,
-        loc="center",
-        bbox_to_anchor=(0.5, 0.48),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0.02),
         ncols=4,
         frameon=False,
         fontsize="small",
