@@ -100,6 +100,10 @@ def test_encodings(load, encoding):
     assert misfit(load(encoding=encoding)) == misfit(load())
 
 
+def test_no_break_spaces(load):
+    assert misfit(load(text=TOML.replace(" ", "\xa0"))) == misfit(load())
+
+
 def test_optional_keys_are_passed_on(load):
     text = f'version = 1\n{TOML}[fit]\nloss = "huber"\nloss_scale = 2'
     keys = "file = '.\\log.csv'\ndecimal = '.'\nencoding = 'ascii'\nfrom = 10\nto = 50"

@@ -33,14 +33,17 @@ class Balance:
                 ambient = parts(exchange.ambient, reference)
                 loads.add(exchange.coefficient, ambient, unit.data, unit.row)
 
+        alike = defaultdict(list)
         for name, region in model.regions.items():
             for kind, rows in mesh.regions[name].items():
-                cells = mesh.cells[kind][rows]
-                for unit, conduction in cell_matrices(mesh.points, kind, cells, model.symmetry):
-                    add_inflow(region, unit)
-                    if region.material:
-                        mass.add(region.material.capacity, unit)
-                        stiffness.add(region.material.conductivity, conduction)
+                alike[region, kind].append(rows)
+        for (region, kind), groups in alike.items():
+            cells = mesh.cells[kind][np.concatenate(groups)]
+            for unit, conduction in cell_matrices(mesh.points, kind, cells, model.symmetry):
+                add_inflow(region, unit)
+                if region.material:
+                    mass.add(region.material.capacity, unit)
+                    stiffness.add(region.material.conductivity, conduction)
         for name, boundary in model.boundaries.items():
             for unit in surface.mass(name) if boundary.supply or boundary.exchange else ():
                 add_inflow(boundary, unit)

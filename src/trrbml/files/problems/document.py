@@ -10,6 +10,7 @@ from trrbml.files.text import read_text
 from trrbml.limits import MAX_PROBLEM_FILE_BYTES
 
 _SHOWN = 60
+_QUOTED_OR_NO_BREAK = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\xa0\u202f]""")
 _SLIPS = (
     (r'"[^"]*\\', "write a path with / or between single quotes"),
     ("[“”„‘’]", 'use plain quotes: "'),
@@ -21,6 +22,8 @@ _SLIPS = (
 
 def read_document(path: Path) -> dict[str, Any]:
     text = read_text(path, limit=MAX_PROBLEM_FILE_BYTES)
+    # Text pasted from a web page or a word processor has no-break spaces.
+    text = _QUOTED_OR_NO_BREAK.sub(lambda found: found[1] or " ", text)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

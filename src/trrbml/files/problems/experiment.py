@@ -50,6 +50,8 @@ class Schedule:
 
     def experiment(self, sensors: Iterable[str]) -> Experiment:
         fit, channels, skipped = self._sections.fit, [], {}
+        logged = sum(sensor.column is not None for sensor in self._sections.sensors.values())
+        limits.check_memory("[sensors]", 16.0 * logged * len(self._log.times if self._log else ()))
         for name in sensors:
             sensor = self._sections.sensors.get(name, schema.Sensor())
             times, values = self._readings(f"[sensors.{name}]", sensor)
