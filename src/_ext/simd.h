@@ -8,6 +8,7 @@
 #ifndef TRRBML_SIMD_H
 #define TRRBML_SIMD_H
 
+#include <math.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
@@ -42,6 +43,7 @@ typedef struct {
     void (*multiply_lanes)(const symmetric_t *, const double *, double *);
     void (*interleave)(const double *, ptrdiff_t, int, const int32_t *, double *);
     void (*deinterleave)(const double *, ptrdiff_t, int, const int32_t *, double *);
+    void (*three_term)(double *, const double *, const double *, ptrdiff_t, double *, double *);
     void (*add_product)(const double *, ptrdiff_t, const double *, double *);
     double (*product_squares)(const double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t);
 } loops_t;

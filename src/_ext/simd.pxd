@@ -31,6 +31,9 @@ cdef extern from "simd.h" nogil:
         void (*multiply_lanes)(const symmetric_t *, const double *, double *) noexcept nogil
         void (*interleave)(const double *, Py_ssize_t, int, const int32_t *, double *) noexcept nogil
         void (*deinterleave)(const double *, Py_ssize_t, int, const int32_t *, double *) noexcept nogil
+        void (*three_term)(
+            double *, const double *, const double *, Py_ssize_t, double *, double *
+        ) noexcept nogil
         void (*add_product)(const double *, Py_ssize_t, const double *, double *) noexcept nogil
         double (*product_squares)(
             const double *, Py_ssize_t, Py_ssize_t, const double *, Py_ssize_t

@@ -143,6 +143,35 @@ TARGET static void NAME(deinterleave)(const double *vector, ptrdiff_t size, int 
     }
 }
 
+/* w -= factor * v, returning the product of the new w with `other`, which may be w itself. */
+TARGET INLINE double NAME(subtract_and_dot)(double *w, double factor, const double *v,
+                                            const double *other, ptrdiff_t size) {
+    lanes_t sums[2] = {{0}};
+    ptrdiff_t i = 0;
+    for (; i + 2 * LANES <= size; i += 2 * LANES) {
+        UNROLL for (int j = 0; j < 2; j++) {
+            ((lanes_t *)(w + i))[j] -= factor * ((const lanes_t *)(v + i))[j];
+            sums[j] += ((lanes_t *)(w + i))[j] * ((const lanes_t *)(other + i))[j];
+        }
+    }
+    double total = 0;
+    UNROLL for (int j = 0; j < LANES; j++) total += sums[0][j] + sums[1][j];
+    for (; i < size; i++) {
+        w[i] -= factor * v[i];
+        total += w[i] * other[i];
+    }
+    return total;
+}
+
+/* Turn w = B v into the next Lanczos vector. `coupling` comes from the step before. */
+TARGET static void NAME(three_term)(double *w, const double *v, const double *before,
+                                    ptrdiff_t size, double *diagonal, double *coupling) {
+    *diagonal = NAME(subtract_and_dot)(w, *coupling, before, v, size);
+    *coupling = sqrt(NAME(subtract_and_dot)(w, *diagonal, v, w, size));
+    double scale = *coupling > 0 ? 1 / *coupling : 0;
+    for (ptrdiff_t i = 0; i < size; i++) w[i] *= scale;
+}
+
 /* y += x A for a dense square matrix A. */
 TARGET static void NAME(add_product)(const double *a, ptrdiff_t size, const double *x, double *y) {
     ptrdiff_t j = 0;
@@ -191,7 +220,8 @@ static const loops_t NAME(loops) = {
     LANES,
     NAME(forward), NAME(backward), NAME(multiply),
     NAME(forward_lanes), NAME(backward_lanes), NAME(multiply_lanes),
-    NAME(interleave), NAME(deinterleave), NAME(add_product), NAME(product_squares),
+    NAME(interleave), NAME(deinterleave),
+    NAME(three_term), NAME(add_product), NAME(product_squares),
 };
 
 #undef lanes_t

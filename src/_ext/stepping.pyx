@@ -96,6 +96,8 @@ def sweep(
     cdef double *y = x + MOST_LANES * (size + SPARE)
     cdef int count
     while done < rows.shape[0]:
+        if 2 * (rows.shape[0] - done) <= loops.lanes and variant > 1:
+            loops = loops_for(variant - 1)  # Half the lanes move half the memory.
         count = min(loops.lanes, rows.shape[0] - done)
         with nogil:
             _sweep(
@@ -143,6 +145,25 @@ cdef void _sweep(
     else:
         loops.deinterleave(x, size, count, place_out, out)
     restore_subnormals(mode)
+
+
+def three_term(
+    double[:, ::1] images,
+    const double[:, ::1] current,
+    const double[:, ::1] previous,
+    double[::1] diagonals,
+    double[::1] couplings,
+    int variant,
+):
+    """One Lanczos step for each row of ``images``, which becomes that process's next vector."""
+    cdef const loops_t *loops = loops_for(variant)
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(images.shape[0]):
+            loops.three_term(
+                &images[i, 0], &current[i, 0], &previous[i, 0], images.shape[1],
+                &diagonals[i], &couplings[i],
+            )
 
 
 def march(

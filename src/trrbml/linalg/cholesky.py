@@ -78,9 +78,9 @@ class Cholesky:
     def solve(self, rows: np.ndarray) -> np.ndarray:
         return self.backward(self.forward(rows))
 
-    def sandwich(self, matrix: stepping.Symmetric, rows: np.ndarray) -> np.ndarray:
+    def sandwich(self, matrix: stepping.Symmetric, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """R^-1 B R'^-1 x, for a matrix B from ``MatrixFamily.reordered``."""
-        return sweep(rows, self.size, self._factor, matrix, self._factor)
+        return sweep(rows, self.size, self._factor, matrix, self._factor, out)
 
     def march(
         self, mass: stepping.Symmetric, state: np.ndarray, block: np.ndarray, reverse: bool

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -78,10 +79,22 @@ def total(fields: Sequence[Field]) -> Field:
     rank = sum(len(field.space) for field in fields)
     if len(times) == len(fields) and 1.5 * rank < min(height, width):
         return Field(np.hstack(times), np.vstack([field.space for field in fields]))
-    summed = fields[0].rows(slice(None))
+    summed = np.ascontiguousarray(fields[0].rows(slice(None)))
     for field in fields[1:]:
-        summed += field.dense()
+        if field.time is None:
+            summed += field.space
+        else:
+            add_product(summed, field.time, field.space)
     return Field(None, summed)
+
+
+def add_product(out: np.ndarray, left: np.ndarray, right: np.ndarray, factor: float = 1.0) -> None:
+    """``out += factor * left @ right`` without a temporary array. ``out`` is C-ordered."""
+    if len(out) == 1:
+        out += (factor * left) @ right
+    elif out.size and len(right):
+        assert out.flags.c_contiguous
+        dgemm(factor, right.T, left.T, 1.0, out.T, overwrite_c=True)
 
 
 def zero(height: int, width: int) -> Field:

@@ -6,10 +6,9 @@ deflated and treated again.
 """
 
 import numpy as np
-from scipy.linalg.blas import dgemm
 
 from trrbml.limits import check_memory
-from trrbml.linalg.field import Operator
+from trrbml.linalg.field import Operator, add_product
 
 _RESOLVED = 1e-12
 """The smallest share of a Gram matrix's largest eigenvalue that is trusted."""
@@ -34,8 +33,7 @@ class Basis:
         """Add rows that are known to continue the basis."""
         end, width = self.size + len(rows), self._buffer.shape[1]
         if end > len(self._buffer):
-            # Pages that are never written cost nothing, so be generous.
-            room = max(end, min(width, max(2 * end, 4_000_000 // width)))
+            room = max(end, min(width, 2 * end))
             check_memory("a basis of this problem", 8.0 * room * width)
             grown = np.empty((room, width))
             grown[: self.size] = self.rows
@@ -88,10 +86,7 @@ class Basis:
         if self.size == 0:
             return np.zeros((len(rows), 0))
         overlap = self._weigh(rows) @ self.rows.T
-        if len(rows) == 1:
-            rows -= overlap @ self.rows
-        else:
-            dgemm(-1.0, self.rows.T, overlap.T, 1.0, rows.T, overwrite_c=True)
+        add_product(rows, overlap, self.rows, -1.0)
         return overlap
 
     def _admit(self, rows: np.ndarray, safe: bool) -> np.ndarray:

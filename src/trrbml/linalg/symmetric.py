@@ -18,14 +18,15 @@ def sweep(
     backward: stepping.Factor | None = None,
     matrix: stepping.Symmetric | None = None,
     forward: stepping.Factor | None = None,
+    out: np.ndarray | None = None,
 ) -> np.ndarray:
     """Call the kernel of that name on operands of the given size."""
     rows = np.ascontiguousarray(rows, dtype=float)
-    if rows.ndim != 2 or rows.shape[1] != size:
+    out = np.empty_like(rows) if out is None else out
+    if rows.ndim != 2 or rows.shape[1] != size or out.shape != rows.shape:
         raise ValueError(f"expected rows of length {size}, got shape {rows.shape}")
     if getattr(_scratch, "size", -1) < size:
         _scratch.memory, _scratch.size = stepping.workspace(size), size
-    out = np.empty_like(rows)
     stepping.sweep(backward, matrix, forward, rows, out, _scratch.memory, _kernels.VARIANT)
     return out
 

@@ -13,6 +13,7 @@ from scipy.linalg import schur
 from trrbml._kernels import modal
 from trrbml.limits import check_memory
 from trrbml.linalg.orthogonal import Basis
+from trrbml.linalg.tall import BLOCK_ROWS, orthonormal_span
 
 _TOLERANCE = 1e-13
 _HORIZON = 4.0
@@ -77,18 +78,13 @@ class TimeBasis:
     def __init__(self, profiles: np.ndarray, dt: float) -> None:
         """``profiles`` come from ``independent``."""
         self.steps, self.dt, self.profiles = profiles.shape[1], dt, profiles
-        grid, rates = Steps(self.steps, dt), _sample_rates(self.steps, dt)
         check_memory("steps", 8.0 * self.steps * self.columns_needed(len(profiles)))
-        basis = Basis(self.steps)
-        basis.absorb(profiles.copy() if len(profiles) else np.ones((1, self.steps)))
-        for profile in profiles:
-            loads = np.broadcast_to(profile[:, None], (self.steps, len(rates)))
-            responses = np.ascontiguousarray(grid.solve_modes(np.ones_like(rates), rates, loads).T)
-            responses /= np.sqrt(np.einsum("ij,ij->i", responses, responses))[:, None]
-            basis.absorb(responses, _TOLERANCE)
-        self.vectors = basis.rows.T
-        self.size = basis.size
-        self.matrix = self.project(grid.derivative(self.vectors))
+        self.vectors = orthonormal_span(_responses(profiles, dt), _TOLERANCE)
+        self.size = self.vectors.shape[1]
+        self.matrix = np.outer(self.vectors[0], self.vectors[0] / dt)
+        for start in range(1, self.steps, BLOCK_ROWS):
+            block = self.vectors[start - 1 : start + BLOCK_ROWS]
+            self.matrix += block[1:].T @ (block[1:] - block[:-1]) / dt
         triangle, rotation = schur(self.matrix)
         # Reversing the coordinates makes the transpose upper triangular again.
         self._schur = {
@@ -99,7 +95,7 @@ class TimeBasis:
     @staticmethod
     def columns_needed(profiles: int) -> int:
         """About how many vectors over all steps are held while a basis is built."""
-        return 100 * (3 + profiles)
+        return 100 * (1 + profiles)
 
     def derivative(self, columns: np.ndarray, adjoint: bool = False) -> np.ndarray:
         return (self.matrix.T if adjoint else self.matrix) @ columns
@@ -157,6 +153,17 @@ def independent(profiles: list[np.ndarray], steps: int, most: int) -> np.ndarray
             if basis.size > most:
                 return None
     return basis.rows.copy()
+
+
+def _responses(profiles: np.ndarray, dt: float) -> np.ndarray:
+    """A column for each profile and rate. The infinite rate gives the profile itself."""
+    count, steps = profiles.shape
+    if count == 0:
+        return np.ones((steps, 1))
+    memory = np.append(1 / (1 + dt * _sample_rates(steps, dt)), 0.0)
+    responses = np.repeat(profiles.T, len(memory), axis=1)
+    modal.recur(np.tile(memory, count), np.ones(responses.shape[1]), responses, False)
+    return responses
 
 
 def _sample_rates(steps: int, dt: float) -> np.ndarray:

@@ -52,11 +52,7 @@ def target(problem: Problem, objective: Tracking) -> Field:
     """The target less the outputs of the initial state, with a row for each compared step."""
     given, start = objective.target, problem.initial
     assert isinstance(start, np.ndarray)
-    observe = objective.observe
-
-    def observed(rows: np.ndarray) -> np.ndarray:
-        return rows if observe is None else np.ascontiguousarray((observe @ rows.T).T)
-
+    observed = objective.observed
     if not isinstance(given, Trajectory):
         return Field(None, given - observed(start[None]) if start.any() else given)
     parts = [given.change.in_space(observed).in_time(given.axis.expand)]
@@ -131,8 +127,11 @@ def _shared_rows(objective: Tracking) -> np.ndarray | None:
 def _shared(
     problem: Problem, objective: Tracking, rows: np.ndarray, axis: Steps | TimeBasis
 ) -> SharedMisfit:
-    goal, scale = target(problem, objective), problem.dt * problem.stride
+    given, scale = objective.target, problem.dt * problem.stride
     product = None if objective.product is None else SparseSymmetric(objective.product)
+    if isinstance(given, Trajectory) and given.axis is axis and (given.start == problem.initial).all():
+        return SharedMisfit(None, given.change.in_space(objective.observed), product, scale, 0.0)
+    goal = target(problem, objective)
     if len(rows) < goal.shape[0]:
         goal = goal.in_time(lambda columns: columns[rows])
     selection = None if len(rows) == problem.steps else _selection(rows, problem)

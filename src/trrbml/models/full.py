@@ -180,6 +180,11 @@ def _choose(
     spanning = independent(profiles, problem.steps, most) if most else None
     if spanning is None or (solver == "auto" and not _basis_pays(problem, len(spanning))):
         return solver == "krylov", steps
+    # A simulated target brings a basis along, which serves if it was built for the same inputs.
+    known = getattr(getattr(problem.objective, "target", None), "axis", None)
+    if isinstance(known, TimeBasis) and known.dt == problem.dt:
+        if np.array_equal(known.profiles, spanning):
+            return True, known
     return True, TimeBasis(spanning, problem.dt)
 
 

@@ -68,6 +68,10 @@ class Tracking:
                 raise InputError(f"loss: {self.loss!r} needs a diagonal product")
             object.__setattr__(self, "product", product)
 
+    def observed(self, rows: np.ndarray) -> np.ndarray:
+        """C times each row."""
+        return rows if self.observe is None else np.ascontiguousarray((self.observe @ rows.T).T)
+
     def check_against(self, size: int, steps: int, dt: float) -> None:
         outputs, unknowns = (size, size) if self.observe is None else self.observe.shape
         if unknowns != size:

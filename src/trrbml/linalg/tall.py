@@ -1,0 +1,57 @@
+"""Orthonormalises the columns of a very tall, nearly singular matrix, in place.
+
+The SVD of a short sketch of the rows gives a change of basis that makes the columns well
+conditioned. Their Gram matrix then loses nothing, so all the long work is in matrix products. The
+sketch only preconditions: the rank is decided from the Gram matrix of the columns themselves.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+BLOCK_ROWS = 1024
+_OVERSAMPLING = 3
+_CONDITION = 1e3
+"""Of the Gram matrix. Above this, another pass follows."""
+
+
+def orthonormal_span(columns: np.ndarray, tolerance: float) -> np.ndarray:
+    """Orthonormal columns that span the given ones, each to about this relative tolerance."""
+    height, width = columns.shape
+    sketch = columns if height <= 4 * _OVERSAMPLING * width else _sketch(columns)
+    lengths = np.linalg.norm(sketch, axis=0)
+    if sketch is columns:
+        vectors, values, _ = np.linalg.svd(columns / lengths, full_matrices=False)
+        return np.ascontiguousarray(vectors[:, values > tolerance])
+    _, values, rotation = np.linalg.svd(np.linalg.qr(sketch / lengths, mode="r"))
+    values = np.maximum(values, tolerance / 30)
+    change, recovery = (rotation / lengths).T / values, values[:, None] * rotation
+    while True:  # The scaled input is always columns @ change @ recovery.
+        columns = _transform(columns, change)
+        squares, modes = np.linalg.eigh(columns.T @ columns)
+        floor = 1e-13 * squares[-1]
+        roots = np.sqrt(np.maximum(squares, floor))
+        leading, values, recovery = np.linalg.svd((modes * roots).T @ recovery, full_matrices=False)
+        kept = values > tolerance
+        change, recovery = modes / roots @ leading[:, kept], values[kept, None] * recovery[kept]
+        if squares[-1] * np.linalg.norm(change, 2) ** 2 < _CONDITION:
+            return _transform(columns, change)
+
+
+def _sketch(columns: np.ndarray) -> np.ndarray:
+    """Fold the rows twice with random signs. Neighbours, which matter most, never meet."""
+    height, width = columns.shape
+    rows, period = np.arange(height), _OVERSAMPLING * width // 2
+    places = np.c_[rows % period, period + rows % (period + 1)].ravel()
+    signs = np.random.default_rng(0).uniform(-0.5, 0.5, 2 * height)
+    signs += np.copysign(0.75, signs)  # Uneven, so that no two rows cancel exactly.
+    starts = np.arange(0, 2 * height + 1, 2)
+    return sp.csc_matrix((signs / np.sqrt(2), places, starts), (2 * period + 1, height)) @ columns
+
+
+def _transform(columns: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """``columns @ change`` in the memory of ``columns``, which is C-ordered."""
+    height, width = len(columns), change.shape[1]
+    out = columns.reshape(-1)[: height * width].reshape(height, width)
+    for start in range(0, height, BLOCK_ROWS):
+        out[start : start + BLOCK_ROWS] = columns[start : start + BLOCK_ROWS] @ change
+    return out
