@@ -10,17 +10,24 @@ from trrbml.errors import InputError
 from trrbml.models.full import FullOrderModel
 from trrbml.models.kernel import KernelModel
 from trrbml.models.reduced import ReducedModel
+from trrbml.optimize.batch import minimize_many
 from trrbml.optimize.checkpoint import load_checkpoint
 from trrbml.optimize.minimize import minimize
 from trrbml.optimize.options import Options
 from trrbml.optimize.result import Result
+from trrbml.optimize.result_file import load_result
+from trrbml.optimize.starts import multistart
 from trrbml.problem.coefficients import Coefficient
 from trrbml.problem.objective import Tikhonov, Tracking
 from trrbml.problem.parameters import Parameter
 from trrbml.problem.problem import Problem
+from trrbml.uncertainty.taylor import taylor_test
 
 if TYPE_CHECKING:
     from trrbml import examples
+    from trrbml.analysis import plot
+    from trrbml.analysis.report import write_report
+    from trrbml.files.export import export_fields
     from trrbml.files.problems import heat_problem, load
 
 __version__ = "0.1.0"
@@ -37,15 +44,25 @@ __all__ = [
     "Tikhonov",
     "Tracking",
     "examples",
+    "export_fields",
     "heat_problem",
     "load",
     "load_checkpoint",
+    "load_result",
     "minimize",
+    "minimize_many",
+    "multistart",
+    "plot",
+    "taylor_test",
+    "write_report",
 ]
 
 # These load on first use, as they bring mesh, plotting or cluster libraries with them.
 _LAZY = {
     "examples": "trrbml.examples",
+    "export_fields": "trrbml.files.export:export_fields",
+    "plot": "trrbml.analysis.plot",
+    "write_report": "trrbml.analysis.report:write_report",
     "heat_problem": "trrbml.files.problems:heat_problem",
     "load": "trrbml.files.problems:load",
 }
