@@ -52,22 +52,29 @@ def draw(ax: Axes, snapshots: Snapshots, time: float | None, cut: str | None = N
 def telling_time(snapshots: Snapshots) -> float:
     """Of some times, that with the greatest contrast across the body; the latest, if alike."""
     times = snapshots.spaced(_CANDIDATE_TIMES)
-    contrast = np.array([np.ptp(snapshots(time)) for time in times])
+    contrast = np.array([_contrast(snapshots(time)) for time in times])
     return float(times[contrast >= 0.999 * contrast.max()][-1])
 
 
 def telling_axis(mesh: Mesh, values: np.ndarray) -> int:
     """The axis across which a slice has the greatest contrast; if alike, the largest slice."""
     axes = np.argsort(np.ptp(mesh.points, axis=0), kind="stable")
-    contrast = np.array([np.ptp(triangles.section(mesh, values, axis)[0][:, 3]) for axis in axes])
+    contrast = np.array(
+        [_contrast(triangles.section(mesh, values, axis)[0][:, 3]) for axis in axes]
+    )
     return int(axes[contrast >= 0.9 * contrast.max()][0])
 
 
 def levels(values: np.ndarray) -> np.ndarray:
     """Round values that span the field, also where it is uniform."""
-    low, high = values.min(), values.max()
-    margin = 0.5 if high - low <= 1e-10 * max(abs(low), abs(high)) else 0.0
-    return np.array(MaxNLocator(_BANDS).tick_values(low - margin, high + margin))
+    margin = 0.0 if _contrast(values) else 0.5
+    return np.array(MaxNLocator(_BANDS).tick_values(values.min() - margin, values.max() + margin))
+
+
+def _contrast(values: np.ndarray) -> float:
+    """The range of the values, or zero if that is only rounding."""
+    spread = float(np.ptp(values))
+    return spread if spread > 1e-10 * np.abs(values).max() else 0.0
 
 
 def shade(
@@ -81,7 +88,9 @@ def shade(
     """Filled contours, to scale unless the body is too slender to be seen that way."""
     slack = 1e-6 * (bands[1] - bands[0])  # Values on an outermost level would be left blank.
     inside = np.clip(values, bands[0] + slack, bands[-1] - slack)
-    ax.tricontourf(Triangulation(points[:, 0], points[:, 1], cells), inside, levels=bands, cmap=colours)
+    ax.tricontourf(
+        Triangulation(points[:, 0], points[:, 1], cells), inside, levels=bands, cmap=colours
+    )
     extent = np.ptp(points, axis=0)
     ax.set_aspect("equal" if extent.max() <= 12 * extent.min() else "auto")
     return ScalarMappable(
@@ -96,7 +105,10 @@ def colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
 
 def _label_axes(ax: Axes, names: str) -> None:
     ax.set(xlabel=f"{names[0]} (m)", ylabel=f"{names[1]} (m)")
-    ax.locator_params(nbins=5)
+    across, up = ax.dataLim.size
+    share = 1.0 if ax.get_aspect() == "auto" else across / up
+    ax.locator_params("x", nbins=int(np.clip(5 * share, 1, 6)), min_n_ticks=1)
+    ax.locator_params("y", nbins=int(np.clip(12 / share, 2, 6)))
 
 
 def _profiles(ax: Axes, snapshots: Snapshots, times: list[float]) -> None:

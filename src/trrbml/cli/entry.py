@@ -1,8 +1,10 @@
 """Runs a command, and turns whatever ends it into an exit code and a line of text."""
 
+import gc
 import sys
 import traceback
 from collections.abc import Sequence
+from typing import Any
 
 import typer
 
@@ -12,12 +14,24 @@ from trrbml.cli.commands import app
 BAD_INPUT, FAULT, INTERRUPTED = 2, 3, 130
 
 # Typer brings its own Click in some releases and not in others, and exports only a subclass.
-_UsageError = next(kind for kind in typer.BadParameter.__mro__ if kind.__name__ == "UsageError")
+_UsageError: Any = next(
+    kind for kind in typer.BadParameter.__mro__ if kind.__name__ == "UsageError"
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit code is 0 when done, 1 if a fit did not converge, and 2 for bad input."""
-    words = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments is not None:
+        return _guarded(list(arguments))
+    # In a process of our own, the collector need not search the libraries' objects, during the
+    # run or at its end. That would be a good part of a small fit's time.
+    gc.freeze()
+    code = _guarded(sys.argv[1:])
+    gc.freeze()
+    return code
+
+
+def _guarded(words: list[str]) -> int:
     with terminal.forgiving_streams():
         try:
             code = _run(words or ["--help"])
@@ -38,9 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(words: list[str]) -> int:
     try:
         code = typer.main.get_command(app).main(words, "trrbml", standalone_mode=False)
-    except Exception as error:
-        if not hasattr(error, "format_message") or not isinstance(error, _UsageError):
-            raise
+    except _UsageError as error:
         context = getattr(error, "ctx", None)
         terminal.tell(f"error: {error.format_message()}")
         terminal.tell(f"See '{context.command_path if context else 'trrbml'} --help'.")

@@ -49,7 +49,7 @@ def fit(file: Path, request: Request, export: Path | None, at: list[float] | Non
     checkpoint = _prepare(request)
     with paths.blaming(file, unless=request.out):
         result, search = _solve(problem, None, request, checkpoint)
-    record = _show(result, search, request, list(result.rms))
+    record = _show(result, search, request)
     if request.out is not None:
         with terminal.progress("Drawing the report"):
             from trrbml.analysis.report import render
@@ -70,7 +70,7 @@ def demo(request: Request) -> int:
     with terminal.progress("Simulating the building"):
         problem = building()
     result, _ = _solve(problem, _DEMO_START, request, checkpoint)
-    record = _show(result, None, request, sensors=[])
+    record = _show(result, None, request)
     if request.out is not None:
         with terminal.progress("Drawing the report"):
             from trrbml.analysis.report import render
@@ -124,9 +124,7 @@ def _solve(
     return result, search
 
 
-def _show(
-    result: Result, search: Search | None, request: Request, sensors: list[str]
-) -> dict[str, Any]:
+def _show(result: Result, search: Search | None, request: Request) -> dict[str, Any]:
     """Print the outcome, and return it as the record for result.json."""
     record = result.to_json()
     if search is not None and request.starts is not None:
@@ -138,19 +136,19 @@ def _show(
     if request.as_json:
         terminal.say_json(record)
     else:
-        _tables(result, sensors, record.get("minima", []))
+        _tables(result, record.get("minima", []))
     terminal.warn(record["warnings"])
     return record
 
 
-def _tables(result: Result, sensors: list[str], minima: list[dict[str, Any]]) -> None:
+def _tables(result: Result, minima: list[dict[str, Any]]) -> None:
     terminal.say(f"{'Converged' if result.success else 'Did not converge'}. {result.message}")
     terminal.say_table(
         ["Parameter", "Value", "Standard error", "Relative"],
         [[name, *with_error(v, result.stderr[name])] for name, v in result.parameters.items()],
     )
-    if sensors:
-        rows = [[name, number(result.rms[name])] for name in sensors]
+    if result.rms:
+        rows = [[name, number(value)] for name, value in result.rms.items()]
         terminal.say_table(["Sensor", "RMS residual"], rows)
     if minima:
         rows = [
