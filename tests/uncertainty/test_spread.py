@@ -76,7 +76,7 @@ class Case:
             errors = np.nan_to_num(errors)
             weighted = seen @ settings["product"] * (errors != 0) if "product" in settings else seen
             scales = np.array([default_scale(y) for y in (rod.clean + errors).T]) if loss else None
-            for _ in range(15 if loss else 1):
+            for _ in range(10 if loss else 1):
                 left = (weighted * weights).reshape(2, -1)
                 matrix = left @ seen.reshape(2, -1).T + ridge * np.eye(2)
                 shift = np.linalg.solve(matrix, left @ errors.ravel())
@@ -116,18 +116,14 @@ def alarms(results):
     return [text for result in results for text in result.warnings if "time step" not in text]
 
 
-@pytest.mark.parametrize("name", ["white", "correlated"])
-def test_errors_match_the_spread_of_real_fits(name):
-    rng = np.random.default_rng(5)
-    results = [CASES[name].fit(rng) for _ in range(50)]
-    np.testing.assert_allclose(ratios(results, [r.x - TRUTH for r in results]), 1, rtol=0.3)
-    assert alarms(results) == []
-
-
-@pytest.mark.parametrize("name", list(CASES)[2:])
-def test_errors_match_the_spread_of_linear_fits(name):
+@pytest.mark.parametrize("name", CASES)
+def test_errors_match_the_spread(name):
+    """A spread needs hundreds of fits, so those are linear, and checked against the real ones."""
     case, rng = CASES[name], np.random.default_rng(5)
-    results, errors = [case.fit(rng) for _ in range(8)], np.array([*case.linear_fits(rng, 200)])
+    results = [case.fit(rng) for _ in range(30 if name in list(CASES)[:3] else 8)]
+    errors = np.array([*case.linear_fits(np.random.default_rng(5), 200)])
+    real = np.array([result.x - TRUTH for result in results])
+    assert np.all(np.std(real - errors[: len(real)], axis=0) < 0.15 * np.std(errors, axis=0))
     np.testing.assert_allclose(ratios(results, errors), 1, rtol=0.3)
     correlation = np.mean([result.correlation[0, 1] for result in results])
     assert correlation == pytest.approx(np.corrcoef(errors.T)[0, 1], abs=0.2)

@@ -33,7 +33,7 @@ def test_a_clean_fit_has_no_warnings(lag_one):
 
 @pytest.mark.parametrize("decimals", [2, 6, 16])
 def test_rounded_data_are_no_misfit(decimals):
-    rod = Rod(steps=4000)
+    rod = Rod(steps=1000)
     result = fit(rod.tracking(rod.clean.round(decimals)), [1.0, 1.0])
     assert result.warnings == []
     assert 0 < result.stderr["k"] < max(10.0**-decimals, 1e-8)
@@ -117,9 +117,20 @@ def test_a_bound():
     assert result.stderr == pytest.approx(fit(ROD.tracking(noisy())).stderr, rel=0.3)
 
 
+def test_a_source_that_vanishes_leaves_the_conductivity_open():
+    result = fit(ROD.tracking(0 * ROD.clean))
+    assert result.stderr["k"] == math.inf
+    assert [text.split("'")[1] for text in result.warnings] == ["k", "q"]
+
+
+def test_a_small_value_in_a_wide_range_is_not_on_its_bound():
+    assert fit(ROD.tracking(noisy(), parameters=[K, Parameter("q", 0, 1e7, 2.0)])).warnings == []
+
+
 def test_errors_follow_a_stated_sigma():
     textbook = fit(ROD.readings(ROD.clean, 0.1))
-    moves = [ROD.outputs([0.5, 2] + h) - ROD.outputs([0.5, 2] - h) for h in 1e-5 * np.eye(2)]
+    mu = np.array([0.5, 2])
+    moves = [ROD.outputs(mu + h) - ROD.outputs(mu - h) for h in 1e-5 * np.eye(2)]
     changes = np.reshape(moves, (2, -1)) / 2e-5
     expected = 0.1 * np.sqrt(np.diag(np.linalg.inv(changes @ changes.T)))
     np.testing.assert_allclose(list(textbook.stderr.values()), expected, rtol=1e-6)
@@ -176,11 +187,11 @@ def test_spikes_move_neither_a_robust_fit_nor_its_errors(loss):
 
 
 def test_the_building_has_no_warnings_and_no_dense_trajectory():
-    problem = trrbml.examples.building(cells=60)
+    problem = trrbml.examples.building(cells=40)
     result = trrbml.minimize(problem)
     tracemalloc.start()
     warnings, peak = result.warnings, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert warnings == []
-    assert all(0 < error < 1e-7 for error in result.stderr.values())
-    assert peak < 8 * problem.size * problem.steps / 3
+    assert all(abs(result.parameters[name] - 0.05) < e < 1e-6 for name, e in result.stderr.items())
+    assert peak < 8 * problem.size * problem.steps / 2

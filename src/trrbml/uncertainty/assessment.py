@@ -8,13 +8,14 @@ from trrbml.errors import InputError
 from trrbml.linalg.threads import one_blas_thread
 from trrbml.models.full import FullOrderModel
 from trrbml.problem.problem import Problem
+from trrbml.problem.trajectory import Trajectory
 from trrbml.uncertainty import fields, wording
 from trrbml.uncertainty.evidence import NEGLIGIBLE, Evidence
 from trrbml.uncertainty.rank import Rank, groups
 from trrbml.uncertainty.sensors import Sensors
 
-_ON_BOUND = 1e-9
-"""In the unit box."""
+_NEAR_BOUND = 1e-6
+"""In the unit box. The optimiser may stop so far short of a bound that it is heading for."""
 _NEARLY_TIED, _POOR = 0.99, 0.25
 """Such a correlation deserves a warning once the errors reach such a share of the values."""
 
@@ -38,6 +39,8 @@ def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> A
     solver = "auto" if solver == "march" else solver  # The same solution, and never slower.
     try:
         fit = _Fit(problem, mu, solver)
+        if not np.array_equal(fit.limit, mu):
+            fit = _Fit(problem, fit.limit, solver)
     except InputError as error:
         notes.append(f"The standard errors could not be computed: {error}.")
         return Assessment.undetermined(problem.box.names, notes)
@@ -58,8 +61,8 @@ class _Fit:
         self.gradient = 2 * evidence.score + state.penalty_gradient if squares else state.gradient
         self.accuracy = evidence.resolution / np.maximum(np.abs(mu), box.slopes(mu))
         self.negligible = NEGLIGIBLE * np.maximum(np.abs(mu), NEGLIGIBLE * box.slopes(mu))
-        unit = box.to_unit(mu)
-        self.free = np.minimum(unit, 1 - unit) > _ON_BOUND
+        self.free = (box.lower < mu) & (mu < box.upper)
+        self.limit = self._onto_bounds()
         self.stderr = np.full(box.size, np.inf)
         self.correlation = np.full((box.size, box.size), np.nan)
         self.warnings: list[str] = []
@@ -68,8 +71,17 @@ class _Fit:
         else:
             self.warnings.append(wording.too_few(evidence.count, box.names))
         for index in np.flatnonzero(~self.free):
-            side = "lower" if unit[index] < 0.5 else "upper"
+            side = "lower" if mu[index] <= box.lower[index] else "upper"
             self.warnings.append(wording.on_bound(box.names[index], side, mu[index]))
+
+    def _onto_bounds(self) -> np.ndarray:
+        """The point, with those parameters on their bound that a last small step takes there."""
+        box, root = self.problem.box, self._root(self.free, self.problem.penalty_weight)
+        unit, step = box.to_unit(self.mu), -root @ (self.gradient @ root) / 2
+        bound = np.where(unit < 0.5, box.lower, box.upper)
+        gap = bound - self.mu
+        arriving = (np.minimum(unit, 1 - unit) < _NEAR_BOUND) & (step * gap >= 0.99 * gap**2)
+        return np.where(arriving, bound, self.mu)
 
     def _find_errors(self, evidence: Evidence) -> None:
         box, rank = self.problem.box, Rank(self.gram, self.accuracy)
@@ -107,7 +119,9 @@ class _Fit:
     def check_step(self, solver: str) -> list[str]:
         """One Gauss-Newton step tells where the optimum lies at half the time step."""
         problem, errors = self.problem, self.stderr
-        if not np.isfinite(errors[self.free]).any():
+        # A trajectory as the target has the model's own time step, and so the same error.
+        simulated = isinstance(getattr(problem.objective, "target", None), Trajectory)
+        if simulated or not np.isfinite(errors[self.free]).any():
             return []
         try:
             finer = FullOrderModel(problem.halved(), solver).evaluate(self.mu).gradient
