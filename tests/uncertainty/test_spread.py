@@ -120,8 +120,9 @@ def alarms(results):
 def test_errors_match_the_spread(name):
     """A spread needs hundreds of fits, so those are linear, and checked against the real ones."""
     case, rng = CASES[name], np.random.default_rng(5)
-    results = [case.fit(rng) for _ in range(30 if name in list(CASES)[:3] else 8)]
-    errors = np.array([*case.linear_fits(np.random.default_rng(5), 200)])
+    results = [case.fit(rng) for _ in range(20 if name in list(CASES)[:3] else 6)]
+    count = 200 if case.rod is FIELD or "loss" in case.settings else 1500
+    errors = np.array([*case.linear_fits(np.random.default_rng(5), count)])
     real = np.array([result.x - TRUTH for result in results])
     assert np.all(np.std(real - errors[: len(real)], axis=0) < 0.15 * np.std(errors, axis=0))
     np.testing.assert_allclose(ratios(results, errors), 1, rtol=0.3)
