@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from datetime import date
+from importlib import metadata
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,6 @@ from typing import Any
 import jinja2
 import numpy as np
 
-import trrbml
 from trrbml.analysis import numbers, pictures, style, traces
 from trrbml.analysis.pictures import Picture
 from trrbml.fem.problem import MeshProblem
@@ -64,7 +64,7 @@ def render(
         sheet=sheet,
         width=pictures.WIDTH,
         today=date.today().isoformat(),
-        version=trrbml.__version__,
+        version=_version(),
         warnings=[*result.warnings, *(search.warnings if search else [])],
         parameters=_parameters(result),
         sensors=_sensors(problem, result) if problem else None,
@@ -78,6 +78,13 @@ def render(
         minima_columns=_MINIMA_COLUMNS,
     )
     return page.encode("utf-8", "backslashreplace")
+
+
+def _version() -> str:
+    try:
+        return metadata.version("trrbml")
+    except metadata.PackageNotFoundError:  # Run from a source tree.
+        return ""
 
 
 def _parameters(result: Result) -> list[tuple[str, ...]]:
