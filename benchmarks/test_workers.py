@@ -7,11 +7,12 @@ from trrbml.optimize.starts import multistart
 
 distributed = pytest.importorskip("distributed", reason="needs the extra [dask]")
 
-CELLS, STEPS, STARTS = 100, 10_000, 16
+CELLS, STEPS, STARTS = 100, 10_000, 32
+SECONDS = {}
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_workers(benchmark, workers):
+def test_workers(benchmark, record, workers):
     problem = trrbml.examples.building(cells=CELLS, steps=STEPS)
     benchmark.group = f"{STARTS} starts on a cluster"
     with distributed.LocalCluster(
@@ -26,3 +27,7 @@ def test_workers(benchmark, workers):
         search = benchmark.pedantic(multistart, (problem, STARTS), place, rounds=3)
     assert all(result.success for result in search.results)
     assert search.best.x == pytest.approx([0.05, 0.05], rel=1e-3)
+    SECONDS[workers] = benchmark.stats["median"]
+    if len(SECONDS) == 2:
+        detail = f"{STARTS} starts: {SECONDS[2]:.2f} s against {SECONDS[1]:.2f} s"
+        record("Two Dask workers", SECONDS[1] / SECONDS[2], "x one", detail)

@@ -1,78 +1,72 @@
 """Fast, certified parameter estimation for heat and diffusion models.
 
-The names in ``__all__`` are public. Everything else may change.
+The names in ``__all__`` are public. Everything else may change. Each loads on first use, so that
+nobody waits for mesh, plotting or cluster libraries that they do not need.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from trrbml.errors import InputError
-from trrbml.models.full import FullOrderModel
-from trrbml.models.kernel import KernelModel
-from trrbml.models.reduced import ReducedModel
-from trrbml.optimize.batch import minimize_many
-from trrbml.optimize.checkpoint import load_checkpoint
-from trrbml.optimize.minimize import minimize
-from trrbml.optimize.options import Options
-from trrbml.optimize.result import Result
-from trrbml.optimize.result_file import load_result
-from trrbml.optimize.starts import multistart
-from trrbml.problem.coefficients import Coefficient
-from trrbml.problem.objective import Tikhonov, Tracking
-from trrbml.problem.parameters import Parameter
-from trrbml.problem.problem import Problem
-from trrbml.uncertainty.taylor import taylor_test
-
 if TYPE_CHECKING:
-    from trrbml import examples
-    from trrbml.analysis import plot
-    from trrbml.analysis.report import write_report
-    from trrbml.files.export import export_fields
-    from trrbml.files.problems import heat_problem, load
+    from trrbml import examples as examples
+    from trrbml.analysis import plot as plot
+    from trrbml.analysis.report import write_report as write_report
+    from trrbml.errors import InputError as InputError
+    from trrbml.files.export import export_fields as export_fields
+    from trrbml.files.problems import heat_problem as heat_problem
+    from trrbml.files.problems import load as load
+    from trrbml.models.full import FullOrderModel as FullOrderModel
+    from trrbml.models.kernel import KernelModel as KernelModel
+    from trrbml.models.reduced import ReducedModel as ReducedModel
+    from trrbml.optimize.batch import minimize_many as minimize_many
+    from trrbml.optimize.checkpoint import load_checkpoint as load_checkpoint
+    from trrbml.optimize.minimize import minimize as minimize
+    from trrbml.optimize.options import Options as Options
+    from trrbml.optimize.result import Result as Result
+    from trrbml.optimize.result_file import load_result as load_result
+    from trrbml.optimize.starts import multistart as multistart
+    from trrbml.problem.coefficients import Coefficient as Coefficient
+    from trrbml.problem.objective import Tikhonov as Tikhonov
+    from trrbml.problem.objective import Tracking as Tracking
+    from trrbml.problem.parameters import Parameter as Parameter
+    from trrbml.problem.problem import Problem as Problem
+    from trrbml.uncertainty.taylor import taylor_test as taylor_test
 
 __version__ = "0.1.0"
-__all__ = [
-    "Coefficient",
-    "FullOrderModel",
-    "InputError",
-    "KernelModel",
-    "Options",
-    "Parameter",
-    "Problem",
-    "ReducedModel",
-    "Result",
-    "Tikhonov",
-    "Tracking",
-    "examples",
-    "export_fields",
-    "heat_problem",
-    "load",
-    "load_checkpoint",
-    "load_result",
-    "minimize",
-    "minimize_many",
-    "multistart",
-    "plot",
-    "taylor_test",
-    "write_report",
-]
 
-# These load on first use, as they bring mesh, plotting or cluster libraries with them.
-_LAZY = {
-    "examples": "trrbml.examples",
-    "export_fields": "trrbml.files.export:export_fields",
-    "plot": "trrbml.analysis.plot",
-    "write_report": "trrbml.analysis.report:write_report",
-    "heat_problem": "trrbml.files.problems:heat_problem",
-    "load": "trrbml.files.problems:load",
+_MODULES = {"examples": "trrbml.examples", "plot": "trrbml.analysis.plot"}
+_HOMES = {
+    "Coefficient": "trrbml.problem.coefficients",
+    "FullOrderModel": "trrbml.models.full",
+    "InputError": "trrbml.errors",
+    "KernelModel": "trrbml.models.kernel",
+    "Options": "trrbml.optimize.options",
+    "Parameter": "trrbml.problem.parameters",
+    "Problem": "trrbml.problem.problem",
+    "ReducedModel": "trrbml.models.reduced",
+    "Result": "trrbml.optimize.result",
+    "Tikhonov": "trrbml.problem.objective",
+    "Tracking": "trrbml.problem.objective",
+    "export_fields": "trrbml.files.export",
+    "heat_problem": "trrbml.files.problems",
+    "load": "trrbml.files.problems",
+    "load_checkpoint": "trrbml.optimize.checkpoint",
+    "load_result": "trrbml.optimize.result_file",
+    "minimize": "trrbml.optimize.minimize",
+    "minimize_many": "trrbml.optimize.batch",
+    "multistart": "trrbml.optimize.starts",
+    "taylor_test": "trrbml.uncertainty.taylor",
+    "write_report": "trrbml.analysis.report",
 }
+__all__ = [*_HOMES, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module 'trrbml' has no attribute {name!r}")
-    module, _, attribute = _LAZY[name].partition(":")
-    return getattr(import_module(module), attribute) if attribute else import_module(module)
+    if name in _MODULES:
+        return import_module(_MODULES[name])
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'trrbml' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -102,11 +102,15 @@ def test_krylov_stops_by_the_true_residual(rank, tolerance):
     solver = KrylovSolver(family, np.array([1.0, 0]), np.array([0, 1.0]), axis, shift)
     dual = family.factorise(np.array([shift, 1])).forward
     for adjoint in (False, True):
-        load = Field(rng.standard_normal((200, rank)), graded(rng, rank, size, 1e-6))
-        found = solver.solve(load, adjoint, tolerance).dense()
-        residual = load.dense() - axis.derivative(found, adjoint) @ mass - found @ stiffness
-        ratio = np.linalg.norm(dual(residual)) / np.linalg.norm(dual(load.dense()))
-        assert 1e-4 * tolerance < ratio < 1.5 * tolerance
+        loads = [
+            Field(scale * rng.standard_normal((200, rank)), graded(rng, rank, size, 1e-6))
+            for scale in (1, 1e-9, 1e9)
+        ]
+        for load, field in zip(loads, solver.solve(loads, adjoint, tolerance), strict=True):
+            found = field.dense()
+            residual = load.dense() - axis.derivative(found, adjoint) @ mass - found @ stiffness
+            ratio = np.linalg.norm(dual(residual)) / np.linalg.norm(dual(load.dense()))
+            assert 1e-4 * tolerance < ratio < 1.5 * tolerance
 
 
 @pytest.mark.parametrize("size", [20, 400])

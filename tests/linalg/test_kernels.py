@@ -9,9 +9,9 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-
 from trrbml._kernels.dual_norm import dual_norm
 from trrbml._kernels.gaussian import gaussian
+
 from trrbml.errors import NotDefiniteError
 from trrbml.linalg.cholesky import MatrixFamily
 from trrbml.linalg.field import Field
@@ -97,7 +97,7 @@ def test_implicit_euler_sparse_and_dense(shape, steps, adjoint, variant, backend
     sparse = SparseMarch(family, np.array([1.0, 0]), np.array([0, 1.0]), 0.3)
     for solver in (sparse, DenseMarch(mass.toarray(), stiffness.toarray(), 0.3)):
         for given in (load, Field(None, load.dense())):
-            assert_allclose(solver.solve(given, adjoint).dense(), expected, atol=1e-11)
+            assert_allclose(solver.solve([given], adjoint, 0)[0].dense(), expected, atol=1e-11)
 
 
 @pytest.mark.parametrize("adjoint", [False, True])

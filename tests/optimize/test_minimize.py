@@ -152,7 +152,8 @@ def test_a_wrong_gradient_is_not_called_a_success(method):
     wrong = Coefficient(lambda mu: mu[0], lambda mu: [-1, 0, 0, 0])
     problem = twin.problem(stiffness=[(wrong, twin.stiffness[0][1]), *twin.stiffness[1:]])
     result = minimize(problem, [5, 1, 1, 1], method=method, options=Options(max_iterations=60))
-    assert result.status in ("stalled", "max-iterations")
+    assert result.status == "wrong-gradient"
+    assert "stiffness[0]: the derivative by 'k' is given as -1" in result.message
     assert not result.success
     assert not result.certified
 

@@ -1,6 +1,7 @@
 """The building of Klein and Ohlberger's experiment, on the floor plan of Keil et al. (2021)."""
 
 import json
+from collections.abc import Iterable
 from importlib.resources import files
 
 import numpy as np
@@ -44,19 +45,18 @@ def building(
     check_memory("cells", 4000.0 * cells**2)
     dt, profile = _forcing(forcing, steps)
     unknowns = _unknowns(parameters)
-    grid, masks = CrossedGrid(cells), _masks()
-    fixed = np.full(_PIXELS, _AIR)
-    fixed[sum(mask for name, mask in masks.items() if name not in _HEATERS) > 0] = _ENVELOPE
-    fixed[sum(masks[name] for name in _WALLS + _DOORS) > 0] = 0
+    grid, plan = CrossedGrid(cells), floor_plan()
+    fixed = np.where(_cover(plan, plan.keys() - set(_HEATERS)), _ENVELOPE, _AIR)
+    fixed[_cover(plan, _WALLS + _DOORS) > 0] = 0
     stiffness: list[tuple[float | str, Semidefinite]] = [(1.0, grid.stiffness(fixed))]
     sources: list[tuple[float | str, np.ndarray, np.ndarray]] = []
     for name, (parts, _) in unknowns.items():
-        covered = sum(masks[part] for part in parts)
+        covered = _cover(plan, parts)
         if name in _HEATERS:
             sources.append((name, grid.load(covered), profile))
         else:
             stiffness.append((name, grid.stiffness(covered)))
-    sources = sources or [(_HEATER, grid.load(sum(masks[name] for name in _HEATERS)), profile)]
+    sources = sources or [(_HEATER, grid.load(_cover(plan, _HEATERS)), profile)]
     ranges = [Parameter(n, *((10, 100) if n in _HEATERS else (0.01, 0.1))) for n in unknowns]
     truth, mass = [value for _, value in unknowns.values()], grid.mass()
     model = ranges, mass, stiffness, sources
@@ -90,10 +90,10 @@ def _unknowns(parameters: str) -> dict[str, tuple[list[str], float]]:
     raise InputError(f"parameters: {parameters!r} is unknown; {hint}")
 
 
-def _masks() -> dict[str, np.ndarray]:
-    masks = {}
-    for name, rectangles in floor_plan().items():
-        masks[name] = np.zeros(_PIXELS)
-        for x0, x1, y0, y1 in rectangles:
-            masks[name][x0:x1, y0:y1] = 1
-    return masks
+def _cover(plan: dict[str, list[list[int]]], parts: Iterable[str]) -> np.ndarray:
+    """One on the pixels of these parts, and zero elsewhere."""
+    pixels = np.zeros(_PIXELS)
+    for part in parts:
+        for x0, x1, y0, y1 in plan[part]:
+            pixels[x0:x1, y0:y1] = 1
+    return pixels

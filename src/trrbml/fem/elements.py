@@ -10,7 +10,7 @@ import numpy as np
 import skfem
 from skfem.quadrature import get_quadrature
 
-from trrbml.fem.measures import _CELLS
+from trrbml.fem.measures import REFERENCE_CELLS
 
 # Each rule has positive weights, and gives a straight cell's mass exactly in every symmetry.
 # For tetrahedra, scikit-fem's rule 4 has a negative weight, and its rule 5 is exact to degree 4.
@@ -37,7 +37,7 @@ class Reference:
         element, degree = _ELEMENTS[kind]
         self.element = element()
         self.points, self.weights = get_quadrature(self.element, degree)
-        halves, count, _ = _CELLS[kind]
+        halves, count, _ = REFERENCE_CELLS[kind]
         self.nodes = np.array([list(node) for node in halves.split()[:count]], float) / 2
         distances = np.abs(self.element.doflocs[:, None] - self.nodes).sum(axis=2)
         self.order = distances.argmin(axis=1)

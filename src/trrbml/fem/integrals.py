@@ -9,7 +9,7 @@ from skfem.helpers import dot, grad
 
 from trrbml.errors import InputError
 from trrbml.fem.elements import position, reference
-from trrbml.fem.measures import _jacobian
+from trrbml.fem.measures import jacobian
 
 _NUMBERS_AT_ONCE = 500_000
 _FLAT = 1e-12
@@ -104,7 +104,7 @@ def _tangents(kind: str, corners: np.ndarray) -> np.ndarray:
 
 def _stretch(tangents: np.ndarray) -> np.ndarray:
     """The measure that the tangents span, with a sign for a cell."""
-    return _jacobian(np.moveaxis(tangents, -2, 0))
+    return jacobian(np.moveaxis(tangents, -2, 0))
 
 
 def _check_shapes(kind: str, corners: np.ndarray) -> None:

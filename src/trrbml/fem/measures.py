@@ -24,7 +24,7 @@ _HEXAHEDRON = (
     "011 211 101 121 110 112 111"
 )
 # Cell type -> reference nodes, how many of them it has, and Gauss points along each axis.
-_CELLS = {
+REFERENCE_CELLS = {
     "line": (_LINE, 2, 1),
     "line3": (_LINE, 3, 10),
     "triangle": (_TRIANGLE, 3, 1),
@@ -67,11 +67,11 @@ def _sizes(points: np.ndarray, kind: str, nodes: np.ndarray) -> np.ndarray:
         cells = points[nodes[start : start + step]]
         # Axes: reference direction, Gauss point, cell, coordinate.
         tangents = np.tensordot(gradients, cells - cells[:, :1], axes=(2, 1))
-        sizes[start : start + step] = np.abs(weights @ _jacobian(tangents))
+        sizes[start : start + step] = np.abs(weights @ jacobian(tangents))
     return sizes
 
 
-def _jacobian(tangents: np.ndarray) -> np.ndarray:
+def jacobian(tangents: np.ndarray) -> np.ndarray:
     """The measure that the tangents span; signed if they are as many as the coordinates."""
     a, *others = tangents
     if not others:
@@ -88,7 +88,7 @@ def _rule(kind: str) -> tuple[np.ndarray, np.ndarray]:
     """Gauss weights, and the shape functions' gradients by direction, Gauss point and node."""
     from scipy.special import roots_sh_jacobi
 
-    reference, count, order = _CELLS[kind]
+    reference, count, order = REFERENCE_CELLS[kind]
     digits = np.array([[int(digit) for digit in node] for node in reference.split()[:count]])
     dimension = digits.shape[1]
     simplex = reference in (_TRIANGLE, _TETRA)

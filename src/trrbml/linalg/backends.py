@@ -1,6 +1,10 @@
 """The libraries that factorise P A P' = L D L': CHOLMOD where it is installed, else SuperLU."""
 
+import ctypes
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from types import ModuleType
 from typing import NamedTuple, Protocol
 
@@ -54,7 +58,8 @@ class Cholmod:
 
     def factorise(self, lower: sp.csc_matrix) -> Triangle:
         try:
-            factor = self._symbolic.cholesky(lower)
+            with _without_openmp(self._module):
+                factor = self._symbolic.cholesky(lower)
             both = factor.LD()
         except self._module.CholmodNotPositiveDefiniteError:
             raise NotDefiniteError(_NOT_DEFINITE) from None
@@ -62,6 +67,29 @@ class Cholmod:
             raise MemoryError("the Cholesky factor does not fit in memory") from None
         # P() is a view that would keep the whole factor alive.
         return Triangle(factor.P().copy(), both, both.data[both.indptr[:-1]])
+
+
+@contextmanager
+def _without_openmp(module: ModuleType) -> Iterator[None]:
+    """Some builds start four threads for short loops whatever the machine has.
+
+    That is slower than one, and a process that forks afterwards hangs in its next factorisation.
+    """
+    library = _library(module)
+    if not hasattr(library, "omp_set_max_active_levels"):
+        yield
+        return
+    levels = library.omp_get_max_active_levels()
+    library.omp_set_max_active_levels(0)
+    try:
+        yield
+    finally:
+        library.omp_set_max_active_levels(levels)
+
+
+@cache
+def _library(module: ModuleType) -> ctypes.CDLL:
+    return ctypes.CDLL(module.__file__)
 
 
 class SuperLU:

@@ -78,7 +78,9 @@ class Cholesky:
     def solve(self, rows: np.ndarray) -> np.ndarray:
         return self.backward(self.forward(rows))
 
-    def sandwich(self, matrix: stepping.Symmetric, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    def sandwich(
+        self, matrix: stepping.Symmetric, rows: np.ndarray, out: np.ndarray | None = None
+    ) -> np.ndarray:
         """R^-1 B R'^-1 x, for a matrix B from ``MatrixFamily.reordered``."""
         return sweep(rows, self.size, self._factor, matrix, self._factor, out)
 

@@ -8,6 +8,8 @@ from scipy.linalg.blas import dgemm
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
+_TOGETHER_ENTRIES = 2_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -86,6 +88,15 @@ def total(fields: Sequence[Field]) -> Field:
         else:
             add_product(summed, field.time, field.space)
     return Field(None, summed)
+
+
+def in_space_together(fields: Sequence[Field], operator: Operator) -> list[Field]:
+    """``in_space`` for each, in one call where they are small enough to gain from that."""
+    if len(fields) < 2 or sum(field.space.size for field in fields) > _TOGETHER_ENTRIES:
+        return [field.in_space(operator) for field in fields]
+    ends = np.cumsum([len(field.space) for field in fields])
+    spaces = np.split(operator(np.vstack([field.space for field in fields])), ends[:-1])
+    return [Field(field.time, space) for field, space in zip(fields, spaces, strict=True)]
 
 
 def add_product(out: np.ndarray, left: np.ndarray, right: np.ndarray, factor: float = 1.0) -> None:

@@ -10,7 +10,7 @@ they are never orthogonalised again.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from trrbml import _kernels
 from trrbml._kernels.stepping import three_term
 from trrbml.limits import check_memory
 from trrbml.linalg.cholesky import MatrixFamily
-from trrbml.linalg.field import Field, add_product, total, zero
+from trrbml.linalg.field import Field, add_product, in_space_together, total, zero
 from trrbml.linalg.orthogonal import Basis
 from trrbml.linalg.time_axis import Steps, TimeBasis
 
@@ -28,7 +28,8 @@ _LANES = 8
 _GROUP_ENTRIES = 500_000
 """Large problems run fewer lanes at once, as all their Lanczos vectors are kept."""
 _FIRST_PACE = 1.5
-"""Steps for each decade of the residual, until a solve has shown better."""
+"""Steps for each decade of the residual, until a lane has shown better."""
+_STEPS_BETWEEN_LOOKS = 12
 
 
 class KrylovSolver:
@@ -44,57 +45,91 @@ class KrylovSolver:
         self._factor = family.factorise(shift * mass + stiffness)
         self._mass = family.reordered(mass, self._factor)
         self._axis, self._shift = axis, shift
-        self._pace = _FIRST_PACE
 
-    def solve(self, load: Field, adjoint: bool = False, tolerance: float = TIGHTEST) -> Field:
-        """Stops when the residual's dual norm is below ``tolerance`` times the load's."""
+    def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
+        """Each stops when its residual's dual norm is below ``tolerance`` times its load's."""
+        lanes = [
+            lane for owner, load in enumerate(loads) for lane in self._split(owner, load, tolerance)
+        ]
+        lanes.sort(key=lambda lane: -lane.decades)
+        width = _LANES if _LANES * self._factor.size < _GROUP_ENTRIES else _LANES // 2
+        solutions: dict[int, Field] = {}
+        for start in range(0, len(lanes), width):
+            group = lanes[start : start + width]
+            process = self._run(group, adjoint)
+            for owner in {lane.owner for lane in group}:
+                part = _compressed(process, group, owner)
+                solutions[owner] = total([solutions[owner], part]) if owner in solutions else part
+        found = [solutions.get(owner) or zero(*load.shape) for owner, load in enumerate(loads)]
+        return in_space_together(found, self._factor.backward)
+
+    def _split(self, owner: int, load: Field, tolerance: float) -> list["_Lane"]:
         load, directions = load.compact(), Basis(self._factor.size)
         profiles = directions.absorb(self._factor.forward(load.space), relative=tolerance / 2)
         profiles = profiles if load.time is None else load.time @ profiles
-        if directions.size == 0:
-            return zero(*load.shape)
         # The residuals of different directions are as good as orthogonal.
-        allowed = tolerance * float(np.linalg.norm(profiles)) / (2 * math.sqrt(directions.size))
-        lanes = _LANES if _LANES * self._factor.size < _GROUP_ENTRIES else _LANES // 2
-        solution = zero(*load.shape)
-        for start in range(0, directions.size, lanes):
-            group = slice(start, start + lanes)
-            part = self._solve_group(directions.rows[group], profiles[:, group], adjoint, allowed)
-            solution = total([solution, part]) if start else part
-        return solution.in_space(self._factor.backward)
+        share = 0.7 / math.sqrt(max(directions.size, 1))
+        allowed = share * tolerance * float(np.linalg.norm(profiles))
+        pairs = zip(directions.rows, profiles.T, strict=True)
+        lanes = [_Lane(owner, start, profile, allowed) for start, profile in pairs]
+        return [lane for lane in lanes if lane.decades > 0]
 
-    def _solve_group(
-        self, starts: np.ndarray, profiles: np.ndarray, adjoint: bool, allowed: float
-    ) -> Field:
+    def _run(self, group: list["_Lane"], adjoint: bool) -> "_Lanczos":
+        starts = np.array([lane.start for lane in group])
         process = _Lanczos(starts, lambda rows, out: self._factor.sandwich(self._mass, rows, out))
-        first = np.linalg.norm(profiles, axis=0)
-        left, solutions = first.copy(), [np.zeros((len(profiles), 0))] * len(starts)
-        while len(unfinished := np.flatnonzero(left > allowed)):
-            # Look again when half of the lanes should be done.
-            running = int(unfinished[-1]) + 1
-            decades = np.log10(left[unfinished] / allowed)
-            process.advance(running, math.ceil(self._pace * np.median(decades)))
-            for lane in unfinished:
-                solutions[lane], left[lane] = self._galerkin(process, lane, profiles, adjoint)
-            if left[0] > 0:  # Convergence speeds up, so this errs towards too many steps.
-                gained = max(math.log10(first[0] / left[0]), 1.0)
-                self._pace = 0.9 * solutions[0].shape[1] / gained
-        time, lengths, mixing = np.linalg.svd(process.arranged(solutions), full_matrices=False)
-        rank = np.count_nonzero(lengths > allowed / 30)
-        return Field(time[:, :rank] * lengths[:rank], process.combine(mixing[:rank]))
+        taken = 0
+        while unfinished := [index for index, lane in enumerate(group) if lane.decades > 0]:
+            # Look again when half of the lanes should be done. Early paces say little, though.
+            decades = sorted(group[index].decades for index in unfinished)[len(unfinished) // 2]
+            pace = max(group[index].pace for index in unfinished)
+            steps = math.ceil(min(pace * decades, max(_STEPS_BETWEEN_LOOKS, taken / 2)))
+            process.advance(unfinished[-1] + 1, steps)
+            taken += steps
+            for index in unfinished:
+                group[index].record(*self._galerkin(process, index, group[index].profile, adjoint))
+        return process
 
     def _galerkin(
-        self, process: "_Lanczos", lane: int, profiles: np.ndarray, adjoint: bool
+        self, process: "_Lanczos", lane: int, profile: np.ndarray, adjoint: bool
     ) -> tuple[np.ndarray, float]:
         """One lane's coordinates, and the norm of its residual."""
         couplings = process.couplings[lane]
-        values, vectors = np.linalg.eigh(np.diag(process.diagonals[lane]) + np.diag(couplings[:-1], -1))
-        loads = np.outer(profiles[:, lane], vectors[0])
+        tridiagonal = np.diag(process.diagonals[lane]) + np.diag(couplings[:-1], -1)
+        values, vectors = np.linalg.eigh(tridiagonal)
+        loads = np.outer(profile, vectors[0])
         solution = self._axis.solve_modes(values, 1 - self._shift * values, loads, adjoint)
         solution = solution @ vectors.T
         last = solution[:, -1:]
         leak = self._axis.derivative(last, adjoint) - self._shift * last
         return solution, couplings[-1] * float(np.linalg.norm(leak))
+
+
+class _Lane:
+    """One direction of a load, and how far its solution has come."""
+
+    def __init__(self, owner: int, start: np.ndarray, profile: np.ndarray, allowed: float) -> None:
+        self.owner, self.start, self.profile, self.allowed = owner, start, profile, allowed
+        self.solution = np.zeros((len(profile), 0))
+        self.decades = self._first = self._above(float(np.linalg.norm(profile)))
+        """By how many the residual is still too large."""
+        self.pace = _FIRST_PACE
+
+    def record(self, solution: np.ndarray, residual: float) -> None:
+        self.solution, self.decades = solution, self._above(residual)
+        self.pace = 0.8 * solution.shape[1] / max(self._first - self.decades, 0.5)
+
+    def _above(self, residual: float) -> float:
+        return math.log10(residual / self.allowed) if residual > 0 else -1.0
+
+
+def _compressed(process: "_Lanczos", group: list[_Lane], owner: int) -> Field:
+    """The sum of one load's lanes, with the fewest rows that keep its accuracy."""
+    own = {index: lane for index, lane in enumerate(group) if lane.owner == owner}
+    coordinates = np.hstack([lane.solution for lane in own.values()])
+    rows = [row for i, lane in own.items() for row in process.rows[i][: lane.solution.shape[1]]]
+    time, lengths, mixing = np.linalg.svd(coordinates, full_matrices=False)
+    rank = np.count_nonzero(lengths > next(iter(own.values())).allowed / 10)
+    return Field(time[:, :rank] * lengths[:rank], process.combine(mixing[:rank], rows))
 
 
 class _Lanczos:
@@ -106,7 +141,7 @@ class _Lanczos:
         self._apply, self._size = apply, starts.shape[1]
         self._current = self._previous = starts
         self._chunks = [starts]
-        self._rows = [[lane] for lane in range(len(starts))]  # Each lane's rows in the chunks.
+        self.rows = [[lane] for lane in range(len(starts))]  # Each lane's rows in the chunks.
         self._stored = len(starts)
         self._coupling = np.zeros(len(starts))
         self.diagonals: list[list[float]] = [[] for _ in starts]
@@ -124,21 +159,17 @@ class _Lanczos:
             for lane in range(lanes):
                 self.diagonals[lane].append(diagonal[lane])
                 self.couplings[lane].append(self._coupling[lane])
-                self._rows[lane].append(self._stored + lane)
+                self.rows[lane].append(self._stored + lane)
             self._previous, self._current = self._current, following
             self._stored += lanes
         self._chunks.append(chunk.reshape(-1, self._size))
 
-    def arranged(self, solutions: list[np.ndarray]) -> np.ndarray:
-        """The lanes' coordinates as columns of one matrix, in the order of the stored vectors."""
-        matrix = np.zeros((len(solutions[0]), self._stored))
-        for rows, solution in zip(self._rows, solutions, strict=True):
-            matrix[:, rows[: solution.shape[1]]] = solution
-        return matrix
-
-    def combine(self, coordinates: np.ndarray) -> np.ndarray:
+    def combine(self, coordinates: np.ndarray, rows: list[int]) -> np.ndarray:
+        """Combinations of these stored vectors."""
+        spread = np.zeros((len(coordinates), self._stored))
+        spread[:, rows] = coordinates
         combined, at = np.zeros((len(coordinates), self._size)), 0
         for chunk in self._chunks:
-            add_product(combined, coordinates[:, at : at + len(chunk)], chunk)
+            add_product(combined, spread[:, at : at + len(chunk)], chunk)
             at += len(chunk)
         return combined

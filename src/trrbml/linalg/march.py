@@ -1,5 +1,7 @@
 """Implicit Euler step by step, for sparse and for dense matrices."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
@@ -24,8 +26,11 @@ class SparseMarch:
         self._factor = family.factorise(mass / dt + stiffness)
         self._mass = family.reordered(mass / dt, self._factor)
 
-    def solve(self, load: Field, adjoint: bool = False, tolerance: float = 0.0) -> Field:
+    def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
         """Marching is exact, so the tolerance plays no part."""
+        return [self._march(load, adjoint) for load in loads]
+
+    def _march(self, load: Field, adjoint: bool) -> Field:
         steps, size = load.shape
         order = np.argsort(self._factor.place)
         # In these units a state's entries weigh as they do in the energy.
@@ -55,7 +60,10 @@ class DenseMarch:
         self._inverse = solve_triangular(factor, np.eye(len(mass)), lower=True, check_finite=False)
         self._propagator = self._inverse @ (mass / dt) @ self._inverse.T
 
-    def solve(self, load: Field, adjoint: bool = False, tolerance: float = 0.0) -> Field:
+    def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
+        return [self._march(load, adjoint) for load in loads]
+
+    def _march(self, load: Field, adjoint: bool) -> Field:
         states = load.in_space(lambda rows: rows @ self._inverse.T).dense()
         stepping.march_dense(self._propagator, states, adjoint, _kernels.VARIANT)
         return Field(None, states @ self._inverse)

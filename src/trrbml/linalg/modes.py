@@ -1,5 +1,7 @@
 """Solves T U M + U A = load for small dense matrices, mode by mode."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import eigh
 
@@ -17,7 +19,9 @@ class ModalSolver:
         self._stiffness = 1 - shift * self._mass
         self._axis = axis
 
-    def solve(self, load: Field, adjoint: bool = False, tolerance: float = 0.0) -> Field:
-        modal = load.in_space(lambda rows: rows @ self._vectors).dense()
-        modal = self._axis.solve_modes(self._mass, self._stiffness, modal, adjoint)
-        return Field(None, modal @ self._vectors.T)
+    def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
+        count, vectors = len(loads), self._vectors
+        modal = np.hstack([load.in_space(lambda rows: rows @ vectors).dense() for load in loads])
+        weights = np.tile(self._mass, count), np.tile(self._stiffness, count)
+        modal = self._axis.solve_modes(*weights, modal, adjoint)
+        return [Field(None, part @ vectors.T) for part in np.hsplit(modal, count)]

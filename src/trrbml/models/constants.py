@@ -124,12 +124,12 @@ class Constants:
             return relative_norm(SparseSymmetric(product).multiply, self.factor)
         if observe.shape[0] > _FEW_OUTPUTS:
             return relative_norm(lambda x: (observe.T @ (product @ (observe @ x.T))).T, self.factor)
-        triangle = np.linalg.qr(self.factor.forward(observe.toarray()).T, mode="r")
+        triangle = np.asarray(np.linalg.qr(self.factor.forward(observe.toarray()).T, mode="r"))
         return max(float(np.linalg.eigvalsh(triangle @ (product @ triangle.T))[-1]), 0.0)
 
     def _by_terms(self, matrices: Sequence, weights: np.ndarray) -> float:
         bound = 0.0
-        for q in np.flatnonzero(weights):
+        for q in np.flatnonzero(weights).tolist():
             if id(matrices[q]) not in self._term_norms:
                 self._term_norms[id(matrices[q])] = relative_norm(matrices[q].multiply, self.factor)
             bound += abs(weights[q]) * self._term_norms[id(matrices[q])]

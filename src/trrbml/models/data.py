@@ -129,7 +129,11 @@ def _shared(
 ) -> SharedMisfit:
     given, scale = objective.target, problem.dt * problem.stride
     product = None if objective.product is None else SparseSymmetric(objective.product)
-    if isinstance(given, Trajectory) and given.axis is axis and (given.start == problem.initial).all():
+    if (
+        isinstance(given, Trajectory)
+        and given.axis is axis
+        and (given.start == problem.initial).all()
+    ):
         return SharedMisfit(None, given.change.in_space(objective.observed), product, scale, 0.0)
     goal = target(problem, objective)
     if len(rows) < goal.shape[0]:
@@ -186,7 +190,7 @@ def _least_squares(
         matrix = np.vstack([triangle, sampling[block] @ vectors])
         known = np.vstack([inside, values[block]])
         if known.shape[1] < width:  # Cheaper as further columns than with an explicit Q.
-            whole = np.linalg.qr(np.hstack([matrix, known]), mode="r")
+            whole = np.asarray(np.linalg.qr(np.hstack([matrix, known]), mode="r"))
             triangle, inside, rest = whole[:width, :width], whole[:width, width:], whole[width:]
         else:
             orthonormal, triangle = np.linalg.qr(matrix)

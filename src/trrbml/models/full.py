@@ -136,12 +136,15 @@ class FullSystem(System):
             ) from None
 
     def _shift(self, thetas: Thetas) -> float:
-        """Halfway, in logarithms, between the slowest decay rate and the fastest the grid sees."""
+        """Between the slowest decay rate and the fastest that the grid sees, in logarithms.
+
+        It stays below the middle, as loads have less weight at the fast end.
+        """
         problem = self.terms.problem
         mass, stiffness = thetas.mass @ self._totals[0], thetas.stiffness @ self._totals[1]
         slowest = max(stiffness, 0) / mass if mass > 0 else 0.0  # That of a uniform state.
         fastest = 2 / problem.dt
-        return math.sqrt(fastest * min(slowest + fastest / problem.steps, fastest))
+        return 0.3 * math.sqrt(fastest * min(slowest + fastest / problem.steps, fastest))
 
     @cached_property
     def _totals(self) -> list[np.ndarray]:

@@ -1,6 +1,7 @@
 """The kernel tier: interpolates the latest reduced solutions over the parameters."""
 
 from collections import deque
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,6 @@ import numpy as np
 from trrbml._kernels.gaussian import gaussian
 from trrbml.errors import InputError
 from trrbml.linalg.field import Field
-from trrbml.linalg.krylov import TIGHTEST
 from trrbml.linalg.threads import one_blas_thread
 from trrbml.models.bounds import KernelBounds
 from trrbml.models.reduced import ReducedModel
@@ -115,8 +115,9 @@ class KernelState(State):
         learned = self._interpolant
         return Field(None, learned.mean + np.tensordot(self._weights, learned.modes, 1))
 
-    def sensitivity(self, index: int, tolerance: float = TIGHTEST) -> Field:
-        return Field(None, np.tensordot(self._weight_slopes[index], self._interpolant.modes, 1))
+    def _sensitivities(self, indices: Sequence[int], tolerance: float) -> list[Field]:
+        modes = self._interpolant.modes
+        return [Field(None, np.tensordot(self._weight_slopes[i], modes, 1)) for i in indices]
 
     @cached_property
     def gradient(self) -> np.ndarray:

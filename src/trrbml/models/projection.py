@@ -1,6 +1,7 @@
 """The Galerkin projection of the full system on one space for the primal and the adjoint."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -51,11 +52,23 @@ class ReducedSystem(System):
     def observe(self) -> list[Any]:  # type: ignore[override]
         return [None] if self.projected else self._observed
 
-    def absorb(self, state: State, tolerance: float, adjoint_tolerance: float) -> None:
-        """Add the POD modes of what the basis misses of a full solution, and of its adjoint."""
+    def absorb(
+        self,
+        state: State,
+        tolerance: float,
+        adjoint_tolerance: float,
+        sensitivity_tolerance: float | None = None,
+    ) -> None:
+        """Add the POD modes of what the basis misses of a full solution and of its adjoint.
+
+        With a tolerance for them, the leading modes of the sensitivities join too.
+        """
         tolerance /= self._distortion(state.thetas)
         coordinates = self._absorb(state.primal, tolerance)
         self._absorb(state.adjoint, adjoint_tolerance / self._distortion(state.thetas))
+        if sensitivity_tolerance is not None:
+            for fields in state.sensitivity_batches(sensitivity_tolerance):
+                self._absorb_together(fields, sensitivity_tolerance)
         self._project()
         if self.projected and state.misfit < _ANCHOR_GAIN * self.projected.anchor_value:
             missing = (0, 0), (0, self.basis.size - coordinates.shape[1])
@@ -84,6 +97,15 @@ class ReducedSystem(System):
             snapshots = snapshots.in_time(lambda columns: columns[1:])
         compact = snapshots.compact()
         return Field(compact.time, self.basis.absorb(compact.space.copy(), relative=tolerance))
+
+    def _absorb_together(self, fields: list[Field], tolerance: float) -> None:
+        """Each field counts the same, whatever the units of its parameter."""
+        spaces = [field.compact().space for field in fields]
+        rows = np.vstack(spaces)
+        owners = np.repeat(np.arange(len(spaces)), [len(space) for space in spaces])
+        squares = np.bincount(owners, np.einsum("ij,ij->i", rows, self.product.multiply(rows)))
+        rows /= np.sqrt(np.where(squares > 0, squares, 1))[owners, None]
+        self.basis.absorb(rows, absolute=tolerance * math.sqrt(len(spaces)) / 2)
 
     def _distortion(self, thetas: Thetas) -> float:
         """How unevenly the basis's norm weighs the parts of the energy norm at these values."""
@@ -137,9 +159,9 @@ class ReducedSystem(System):
 
 
 class _NoUnknowns:
-    def solve(self, load: Field, adjoint: bool = False, tolerance: float = 0.0) -> Field:
-        return Field(None, np.zeros(load.shape))
+    def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
+        return [Field(None, np.zeros(load.shape)) for load in loads]
 
 
 def _combine(matrices: Any, thetas: np.ndarray) -> np.ndarray:
-    return sum(theta * matrix.array for theta, matrix in zip(thetas, matrices, strict=True))
+    return np.asarray(sum(t * matrix.array for t, matrix in zip(thetas, matrices, strict=True)))

@@ -70,8 +70,8 @@ class Representers:
         fields = [other.in_space(self._factor.forward)]
         if width:
             combined = np.zeros((width, self._basis.size))
-            for group, weight, place in zip(indices, weights, columns, strict=True):
-                combined[place] += weight[:, None] * self._triangle[group]
+            for group, factors, places in zip(indices, weights, columns, strict=True):
+                combined[places] += factors[:, None] * self._triangle[group]
             fields.append(Field(np.hstack(blocks), combined @ self._basis.rows))
         return float(np.linalg.norm(total(fields).orthonormal_in_time().space))
 

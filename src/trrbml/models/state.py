@@ -1,7 +1,9 @@
 """A model at one parameter point: solution, adjoint and sensitivities, each found when needed."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -9,6 +11,8 @@ from trrbml.errors import InputError
 from trrbml.linalg.field import Field, total
 from trrbml.linalg.krylov import TIGHTEST
 from trrbml.models.system import Solver, System, Thetas
+
+_BATCH_ENTRIES = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +56,7 @@ class State:
 
     @cached_property
     def primal(self) -> Field:
-        return self.solver.solve(self.system.load(self.thetas), False, self.tolerance)
+        return self.solver.solve([self.system.load(self.thetas)], False, self.tolerance)[0]
 
     @cached_property
     def outputs(self) -> Field:
@@ -82,7 +86,7 @@ class State:
     @cached_property
     def adjoint(self) -> Field:
         load = self.system.adjoint_load(self.thetas, self.pullback)
-        return self.solver.solve(load, True, self.adjoint_tolerance)
+        return self.solver.solve([load], True, self.adjoint_tolerance)[0]
 
     @cached_property
     def gradient(self) -> np.ndarray:
@@ -96,14 +100,14 @@ class State:
             if group.any():
                 partner = system.terms.rate(adjoint, True) if group is slopes.mass else adjoint
                 left = partner.against(primal.time)
-                for q in np.flatnonzero(group.any(axis=1)):
+                for q in np.flatnonzero(group.any(axis=1)).tolist():
                     gradient -= matrices[q].pair(left, primal.space) * group[q]
         return gradient
 
     def direct_gradient(self) -> np.ndarray:
         """The objective's derivative at a fixed state."""
         gradient = self.penalty_gradient
-        for index in np.flatnonzero(self.seen_directly):
+        for index in np.flatnonzero(self.seen_directly).tolist():
             gradient[index] += self.pullback.inner(self.direct_change(index))
         return gradient
 
@@ -114,7 +118,7 @@ class State:
     @property
     def seen_directly(self) -> np.ndarray:
         """Which parameters the outputs depend on other than through the state."""
-        return self.slopes.observe.any(axis=0) | self.slopes.direct.any(axis=0)
+        return np.logical_or(self.slopes.observe.any(axis=0), self.slopes.direct.any(axis=0))
 
     def direct_change(self, index: int) -> Field:
         """The outputs' derivative by a parameter, at a fixed state."""
@@ -122,8 +126,19 @@ class State:
 
     def sensitivity(self, index: int, tolerance: float = TIGHTEST) -> Field:
         """The solution's derivative by a parameter."""
-        load = self.system.residual(self.slopes.column(index), self.primal)
-        return self.solver.solve(load, False, tolerance)
+        return self._sensitivities([index], tolerance)[0]
+
+    def sensitivity_batches(self, tolerance: float) -> Iterator[list[Field]]:
+        """Those of all parameters, as many at a time as a little memory holds."""
+        rank, width = self.primal.space.shape
+        count = 1 + _BATCH_ENTRIES // (1 + 2 * (rank + 1) * width)
+        indices = range(len(self.mu))
+        for start in indices[::count]:
+            yield self._sensitivities(indices[start : start + count], tolerance)
+
+    def _sensitivities(self, indices: Sequence[int], tolerance: float) -> list[Field]:
+        loads = [self.system.residual(self.slopes.column(i), self.primal) for i in indices]
+        return self.solver.solve(loads, False, tolerance)
 
     def output_change(self, index: int, sensitivity: Field) -> Field:
         change = self.system.outputs(self.thetas, sensitivity, direct=False)
@@ -131,8 +146,8 @@ class State:
 
     def output_changes(self, tolerance: float = TIGHTEST) -> list[Field]:
         """The outputs' derivative by each parameter."""
-        indices = range(len(self.mu))
-        return [self.output_change(i, self.sensitivity(i, tolerance)) for i in indices]
+        fields = chain.from_iterable(self.sensitivity_batches(tolerance))
+        return [self.output_change(index, field) for index, field in enumerate(fields)]
 
     def gauss_newton(self, tolerance: float = TIGHTEST) -> np.ndarray:
         """The objective's Hessian without the residual's curvature."""

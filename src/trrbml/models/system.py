@@ -5,6 +5,7 @@ U holds the change from a given initial state, so a warm start is just a further
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -19,7 +20,7 @@ from trrbml.problem.terms import VectorTerms
 
 
 class Solver(Protocol):
-    def solve(self, load: Field, adjoint: bool = ..., tolerance: float = ...) -> Field: ...
+    def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]: ...
 
 
 class Thetas(NamedTuple):
@@ -55,8 +56,8 @@ class Terms:
             self.load_time = np.vstack([starts, self.load_time])
             profiles = np.reshape(direct.profiles, (-1, problem.steps + 1)).T
             self.direct = Field(self.axis.coordinates(profiles), direct.vectors)
-        groups = [problem.mass, problem.stiffness, loads, problem.outputs, direct]
-        labelled = [group.weights.labelled for group in groups]  # type: ignore[attr-defined]
+        groups = problem.mass, problem.stiffness, loads, problem.outputs, direct
+        labelled = [group.weights.labelled for group in groups]
         self._weights = Weights([term for group in labelled for term in group], problem.box)
         ends = np.cumsum([len(group) for group in labelled])
         self._groups = [slice(*pair) for pair in zip((0, *ends), ends, strict=False)]
@@ -152,8 +153,11 @@ class _SolverWithStart:
     def __init__(self, solver: Solver, steady: Operator | None) -> None:
         self._solver, self._steady = solver, steady
 
-    def solve(self, load: Field, adjoint: bool = False, tolerance: float = 0.0) -> Field:
-        rest = self._solver.solve(load.in_time(lambda columns: columns[1:]), adjoint, tolerance)
+    def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
+        later = [load.in_time(lambda columns: columns[1:]) for load in loads]
+        return list(map(self._with_start, loads, self._solver.solve(later, adjoint, tolerance)))
+
+    def _with_start(self, load: Field, rest: Field) -> Field:
         padded = rest.in_time(lambda columns: np.vstack([np.zeros_like(columns[:1]), columns]))
         if self._steady is None:
             return padded
@@ -173,5 +177,5 @@ def _through(matrix: Any) -> Operator:
 
 
 def _product(matrices: Sequence[Symmetric], thetas: np.ndarray) -> Operator:
-    used = np.flatnonzero(thetas)
-    return lambda rows: sum(thetas[q] * matrices[q].multiply(rows) for q in used)  # type: ignore[return-value]
+    used = np.flatnonzero(thetas).tolist()
+    return lambda rows: reduce(np.add, (thetas[q] * matrices[q].multiply(rows) for q in used))

@@ -51,7 +51,7 @@ class Subproblem:
             return None
         steps, idle, unchecked = 1, 0, 1
         reduced_steps, patience = self.options.warmup - 1, self.options.warmup
-        while steps < most_steps and idle < _MOST_IDLE_STEPS and not self._solved(current):
+        while steps < most_steps and idle < _MOST_IDLE_STEPS and not self._solved(current, start):
             if self.excess and (self.strict or unchecked >= self.options.check_every):
                 if self.excess(current) > (_BOUNDARY if self.strict else 1):
                     break
@@ -72,9 +72,13 @@ class Subproblem:
             reduced_steps -= 1
         return cauchy, current
 
-    def _solved(self, point: Point) -> bool:
-        curvature = self.strategy.metric(point, self.curvature)
-        return self.rule.settled(point, curvature, _SUBPROBLEM_SHARE)
+    def _solved(self, point: Point, start: Point) -> bool:
+        share = _SUBPROBLEM_SHARE
+        if self.excess is None and self.options.scaled:
+            # Far from where it was built, a model's minimum is not worth many digits.
+            moved = float(np.abs(point.x - start.x).max())
+            share = max(share, 1e-2 * moved**2 / self.options.tolerance)
+        return self.rule.settled(point, self.strategy.metric(point, self.curvature), share)
 
     def _step(self, point: Point, first: bool) -> Point | None:
         """One line search. All its values come from the tier that ``point`` is on."""
@@ -104,7 +108,7 @@ class Subproblem:
         with tiers.timed("ml"):
             learned.fit()
         hessian, current, taken = strategy.hessian, tiers.kernel_point(learned, start.mu), 0
-        while taken < most and not self._solved(current):
+        while taken < most and not self._solved(current, current):
             if (following := self._step(current, first=False)) is None:
                 break
             current, taken = following, taken + 1

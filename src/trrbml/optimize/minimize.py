@@ -22,6 +22,7 @@ from trrbml.optimize.outer import TrustRegion
 from trrbml.optimize.result import MESSAGES, Result
 from trrbml.optimize.tiers import Tiers
 from trrbml.problem.problem import Problem
+from trrbml.uncertainty.taylor import wrong_derivatives
 
 
 def minimize(
@@ -112,6 +113,9 @@ def _iterate(loop: TrustRegion, nit: int, began: float, exact: bool) -> Step:
 
 def _result(loop: TrustRegion, method: str, history: list[Step], began: float) -> Result:
     tiers, point, status = loop.tiers, loop.full, loop.status or "max-iterations"
+    # A point is only as stationary as the caller's own derivatives are right.
+    wrong = wrong_derivatives(tiers.problem, point.mu)
+    status = "wrong-gradient" if wrong and status != "stopped" else status
     converged = status == "converged"
     if not converged:
         point.tighten(TIGHTEST, TIGHTEST)
@@ -122,7 +126,7 @@ def _result(loop: TrustRegion, method: str, history: list[Step], began: float) -
         jac=point.state.gradient.copy(),
         success=converged,
         status=status,
-        message=MESSAGES[status],
+        message=" ".join([MESSAGES[status], *map(str, wrong[:1])]),
         nit=len(history),
         parameters=dict(zip(tiers.problem.box.names, point.mu.tolist(), strict=True)),
         evaluations=dict(tiers.evaluations),

@@ -12,13 +12,14 @@ from trrbml.optimize.gauss_newton import GaussNewton
 from trrbml.optimize.inner import Subproblem
 from trrbml.optimize.methods import Method
 from trrbml.optimize.options import Options
-from trrbml.optimize.stopping import PaperRule, Rule, ScaledRule
+from trrbml.optimize.stopping import ROUGHEST_ADJOINT, PaperRule, Rule, ScaledRule
 from trrbml.optimize.tiers import Point, Tiers
 
 _PAPER_ACCURACY = 1e-8
 """Of the snapshots of the paper's methods, until a certificate needs more."""
-_LOOSEST = 1e-4, 1e-2
+_LOOSEST = 1e-4, ROUGHEST_ADJOINT
 """Of the primal and the adjoint snapshots far from the optimum."""
+_FAR = 0.1
 _OFFSET_SHARE = 0.01
 """The default offset is what J's curvature adds over about a tenth of the box."""
 _SMALLEST_RADIUS = 1e-12
@@ -35,6 +36,8 @@ class Progress:
     max_step: float
     tolerance: float
     adjoint_tolerance: float
+    far: bool = False
+    """Whether the last step was long, so that the next may be too."""
     idle: int = 0
     hessian: np.ndarray | None = None
     """BFGS keeps it between iterations on the full model."""
@@ -51,7 +54,7 @@ class TrustRegion:
             accuracy = (_PAPER_ACCURACY if method.reduced else TIGHTEST), _PAPER_ACCURACY
             self.progress = Progress(mu, options.error_radius, options.max_step, *accuracy)
         else:
-            self.progress = Progress(mu, 1.0, options.max_step, *_LOOSEST)
+            self.progress = Progress(mu, 1.0, options.max_step, *_LOOSEST, far=True)
         self._curvature_at: Point | None = None
 
     def start(self, resumed: Progress | None = None) -> None:
@@ -130,18 +133,20 @@ class TrustRegion:
         if not sufficient and model.value > start.value - gain:
             # Both values should come from one model, which knows both points equally well.
             self.model = self._model_at(self.full, enrich=not error_aware)
-            if model.value > self.model.value - gain or not error_aware:
-                model = self.tiers.reduced_point(full.mu) if not error_aware else model
-                if model.value > self.model.value - gain:
-                    return self._reject(start, candidate)
-        if self.options.scaled and start.value - model.value > 0.5 * (
-            start.value - candidate.value
-        ):
-            self.progress.radius *= 4 if error_aware else 2
-            self.progress.radius = min(self.progress.radius, 1e12 if error_aware else 1.0)
-            self.progress.max_step = min(2 * self.progress.max_step, self.options.max_step)
+            model = model if error_aware else self._model_at(full, enrich=False)
+            if model.value > self.model.value - gain:
+                return self._reject(start, candidate)
+        predicted = start.value - candidate.value
+        if self.options.scaled and start.value - model.value > predicted / 2:
+            self._widen()
         self._move(full, model)
         return True
+
+    def _widen(self) -> None:
+        progress = self.progress
+        factor, largest = (4, 1 / _SMALLEST_RADIUS) if self.method.error_aware else (2, 1.0)
+        progress.radius = min(factor * progress.radius, largest)
+        progress.max_step = min(2 * progress.max_step, self.options.max_step)
 
     def _reject(self, start: Point, candidate: Point) -> bool:
         if self.method.error_aware:
@@ -156,21 +161,26 @@ class TrustRegion:
 
     def _choose_accuracy(self, start: Point, candidate: Point) -> None:
         """Convergence is about quadratic, so the next step should be the square of this one."""
-        distance = min(float(np.abs(candidate.x - start.x).max()), 1.0) ** 2
+        progress, wanted = self.progress, self.options.tolerance
+        step = float(np.abs(candidate.x - start.x).max())
+        distance, progress.far = max(step**2, min(wanted, 1e-6)), step > _FAR
         largest = float(np.diag(candidate.curvature).max())
         sensitivity = math.sqrt(largest / candidate.signal) if candidate.signal else 1.0
         residual = math.sqrt(candidate.reducible / largest) if largest else 1.0
-        primal = 1e-2 * distance * min(sensitivity, 1.0)
-        adjoint = 1e-2 * distance / max(residual, distance, TIGHTEST)
-        self.progress.tolerance = min(max(primal, TIGHTEST), self.progress.tolerance)
-        self.progress.adjoint_tolerance = min(max(adjoint, 100 * TIGHTEST), _LOOSEST[1])
+        # What may be the last point is solved as accurately as its certificate will ask.
+        primal = 1e-2 * distance * min(sensitivity, 1.0) if distance > 1e-6 else TIGHTEST
+        progress.tolerance = min(max(primal, TIGHTEST), progress.tolerance)
+        adjoint = _LOOSEST[1] * distance / max(residual, distance)
+        progress.adjoint_tolerance = max(adjoint, 100 * TIGHTEST)
 
     def _model_at(self, full: Point, enrich: bool = True) -> Point:
-        accuracy = self.progress.tolerance, self.progress.adjoint_tolerance
+        progress = self.progress
         if not self._reduces:
             return full
         if enrich:
-            self.tiers.enrich(full, *accuracy)
+            if not self.method.error_aware and not full.resolved:
+                progress.tolerance = max(1e-4 * progress.tolerance, TIGHTEST)
+            self.tiers.enrich(full, progress.tolerance, progress.adjoint_tolerance, progress.far)
         return self.tiers.reduced_point(full.mu)
 
     def _curvature(self, fresh: bool = False) -> np.ndarray:
@@ -183,6 +193,8 @@ class TrustRegion:
 
     def _ends(self, full: Point, curvature: np.ndarray) -> bool:
         """Whether the full model passes both tests, at first loosely and then accurately."""
+        if self.progress.far:
+            return False
         full.tighten(self.progress.tolerance, self.progress.adjoint_tolerance)
         if not self.rule.settled(full, curvature):
             return False

@@ -25,8 +25,9 @@ MESSAGES = {
     "max-iterations": "The limit on iterations was reached before a stationary point.",
     "stalled": (
         "No step lowers the objective, yet the point is not stationary. The objective may not be "
-        "smooth here, a coefficient's gradient may be wrong, or the tolerance may be too tight."
+        "smooth here, or the tolerance may be too tight."
     ),
+    "wrong-gradient": "A coefficient's gradient does not match its values.",
     "stopped": "The callback ended the run.",
 }
 

@@ -8,6 +8,7 @@ from trrbml.linalg.krylov import TIGHTEST
 from trrbml.optimize.quadratic import box_minimum, damped, decrease
 from trrbml.optimize.tiers import Point
 
+ROUGHEST_ADJOINT = 2e-2
 _RESOLUTION = 10 * TIGHTEST
 """The relative accuracy of the outputs."""
 _SMALLEST_SHARE = 1e-6
@@ -52,7 +53,7 @@ class ScaledRule:
         if size == 0:
             return TIGHTEST
         allowed = 1e-3 * self.tolerance * (point.reducible + largest)
-        return min(max(allowed / size, TIGHTEST), 1e-3)
+        return min(max(allowed / size, TIGHTEST), ROUGHEST_ADJOINT)
 
 
 class PaperRule:

@@ -18,6 +18,8 @@ from trrbml.problem.problem import Problem
 
 _VALUE_NOISE = 1e-12
 _SENSITIVITY_TOLERANCE = 1e-6
+_ROUGH_SENSITIVITIES = 0.1
+_LARGE_BASIS = 200
 
 
 class Tiers:
@@ -62,11 +64,16 @@ class Tiers:
         with self.timed("ml"):
             return Point(self, "ml", learned.state(mu))
 
-    def enrich(self, point: "Point", tolerance: float, adjoint_tolerance: float) -> None:
+    def enrich(
+        self, point: "Point", tolerance: float, adjoint_tolerance: float, broadly: bool
+    ) -> None:
+        """Rough sensitivities make the model good over a wider region, and are cheap by Krylov."""
         point.tighten(tolerance, adjoint_tolerance)
         _ = point.gradient
+        broadly = broadly and self.full.solver == "krylov" and self.reduced.size < _LARGE_BASIS
         with self.timed("enrichment"):
-            self.reduced.system.absorb(point.state, tolerance, adjoint_tolerance)
+            rough = _ROUGH_SENSITIVITIES if broadly else None
+            self.reduced.system.absorb(point.state, tolerance, adjoint_tolerance, rough)
 
 
 class Point:
@@ -107,6 +114,11 @@ class Point:
         _ = self.value
         with self.tiers.timed(self.tier):
             return self.state.gauss_newton(_SENSITIVITY_TOLERANCE) * np.outer(*[self._slopes] * 2)
+
+    @property
+    def resolved(self) -> bool:
+        """Whether the misfit stands out from what a loose solve may have got wrong."""
+        return self.reducible > 0.1 * self.state.tolerance**2 * self.signal
 
     @cached_property
     def signal(self) -> float:

@@ -40,6 +40,12 @@ class Check:
     def passed(self) -> bool:
         return self.order >= _LEAST_ORDER
 
+    def __str__(self) -> str:
+        return (
+            f"{self.term}: the derivative by '{self.parameter}' is given as "
+            f"{self.given:.8g}, but differences give {self.difference:.8g}."
+        )
+
 
 @dataclass(frozen=True, repr=False)
 class TaylorResult:
@@ -70,11 +76,7 @@ class TaylorResult:
         ]
         for name, order in self.orders.items():
             lines.append(f"  '{name}': {'exact' if math.isinf(order) else f'order {order:.2f}'}")
-        for check in self.failures:
-            lines.append(
-                f"{check.term}: the derivative by '{check.parameter}' is given as "
-                f"{check.given:.8g}, but differences give {check.difference:.8g}."
-            )
+        lines += map(str, self.failures)
         return "\n".join(lines)
 
 
@@ -92,15 +94,7 @@ def taylor_test(problem: Problem, mu: Any = None, *, solver: str = "auto") -> Ta
         raise InputError("parameters: there are none to test")
     uneven = 0.3 + 0.4 * (np.arange(1, box.size + 1) * (math.sqrt(5) - 1) / 2 % 1)
     mu = box.from_unit(uneven) if mu is None else box.point_inside("mu", mu)
-    checks: list[Check] = []
-    groups = problem.mass, problem.stiffness, problem.sources, problem.outputs
-    for weights in (*(group.weights for group in groups), problem.outputs.direct.weights):
-        for label, entry in weights.labelled:
-            if isinstance(entry, Coefficient):
-                term = Weights([(label, entry)], box)
-                checks += _checks(
-                    label, partial(_value, term), term.gradients(mu)[0], box, mu, 1e-13
-                )
+    checks = _coefficient_checks(problem, mu)
     if problem.objective is not None:
         full = FullOrderModel(problem, solver)
         state = full.state(mu)
@@ -113,6 +107,33 @@ def taylor_test(problem: Problem, mu: Any = None, *, solver: str = "auto") -> Ta
 
         checks += _checks(_OBJECTIVE, value, state.gradient, box, mu, 1e-10, floor)
     return TaylorResult(checks)
+
+
+def wrong_derivatives(problem: Problem, mu: np.ndarray) -> list[Check]:
+    """The coefficients' derivatives at ``mu`` that are plainly wrong, not merely inexact."""
+    try:
+        checks = _coefficient_checks(problem, mu)
+    except InputError:  # A function is undefined close by, which says nothing about this point.
+        return []
+    return [
+        check
+        for check in checks
+        if not check.passed and not math.isclose(check.given, check.difference, rel_tol=1e-3)
+    ]
+
+
+def _coefficient_checks(problem: Problem, mu: np.ndarray) -> list[Check]:
+    box = problem.box
+    checks: list[Check] = []
+    groups = problem.mass, problem.stiffness, problem.sources, problem.outputs
+    for weights in (*(group.weights for group in groups), problem.outputs.direct.weights):
+        for label, entry in weights.labelled:
+            if isinstance(entry, Coefficient):
+                term = Weights([(label, entry)], box)
+                checks += _checks(
+                    label, partial(_value, term), term.gradients(mu)[0], box, mu, 1e-13
+                )
+    return checks
 
 
 def _value(term: Weights, mu: np.ndarray) -> float:

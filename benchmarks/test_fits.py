@@ -1,0 +1,138 @@
+"""Whole fits against the plain optimisation, and how they grow with the problem."""
+
+import statistics
+from functools import partial
+
+import cases
+import measure
+import numpy as np
+import pytest
+
+import trrbml
+from trrbml.examples import building
+
+plain = pytest.importorskip("plain", reason="the baseline needs scikit-sparse")
+
+TRUTH = np.array([0.05, 0.05])
+
+
+def case(name, **changes):
+    """A function that states the problem afresh, and the truth."""
+    if name in ("ramp", "thermostat"):
+        return partial(building, forcing=name, **changes), TRUTH
+    model, truth = getattr(cases, name)(**changes)
+    return partial(trrbml.Problem, **model), truth
+
+
+def plain_fit(problem, truth, mode):
+    """The time of the plain optimisation from the median start, and its evaluations.
+
+    Its time is proportional to its evaluations, and our full model gives the same numbers. So that
+    model finds the median of the five starts, and the plain code then runs from there.
+    """
+    full, needed = trrbml.FullOrderModel(problem), []
+
+    def evaluate(mu):
+        needed[-1] += 1
+        found = full.evaluate(mu)
+        return found.value, found.gradient
+
+    for start in cases.starts(problem):
+        needed.append(0)
+        plain.descend(evaluate, start, problem.box, truth, cases.ACCURACY)
+    baseline, start = plain.Plain(problem, mode), cases.starts(problem)[np.argsort(needed)[2]]
+    time = measure.seconds(plain.descend, baseline, start, problem.box, truth, cases.ACCURACY)
+    return time, baseline.evaluations
+
+
+@pytest.fixture(scope="module")
+def plain_evaluation():
+    problem, mu = building(), np.array([0.026, 0.02])
+    baseline, exact = plain.Plain(problem), trrbml.FullOrderModel(problem).evaluate(mu)
+    assert baseline(mu)[1] == pytest.approx(exact.gradient, rel=1e-8)
+    return measure.seconds(baseline, mu, rounds=3)
+
+
+@pytest.mark.parametrize(
+    ("name", "label", "target"),
+    [
+        ("ramp", "Building, ramp", 300),
+        ("thermostat", "Building, thermostat", 60),
+        ("plate", "Plate, four sensors", 60),
+        ("cube", "Cube, 29,791 nodes", None),
+    ],
+)
+def test_against_plain(name, label, target, benchmark, record):
+    state, truth = case(name)
+    ours, results = measure.fits(state, truth, benchmark)
+    # In 3D a good engineer would switch to the supernodal factorisation too.
+    theirs, count = plain_fit(state(), truth, "supernodal" if name == "cube" else "simplicial")
+    detail = (
+        f"{ours:.3f} s ({measure.counts(results)}) against {theirs:.0f} s ({count} evaluations)"
+    )
+    record(label, theirs / ours, "x plain", detail, at_least=target)
+    shares = {
+        task: statistics.mean(r.timings[task] / r.timings["total"] for r in results)
+        for task in ("setup", "fom", "enrichment", "rb")
+    }
+    detail = ", ".join(f"{task} {share:.0%}" for task, share in shares.items())
+    record(f"  {name}: time on the full model", 100 * shares["fom"], "%", detail)
+
+
+def test_setting_up(benchmark, record, plain_evaluation):
+    benchmark.pedantic(building, rounds=5)
+    ours = benchmark.stats["median"]
+    detail = f"{ours:.3f} s against {plain_evaluation:.2f} s"
+    record("Setting up the building", ours / plain_evaluation, "evaluations", detail, at_most=0.2)
+
+
+@pytest.mark.parametrize(("solver", "target"), [("march", 2), ("krylov", None)])
+def test_one_evaluation(solver, target, benchmark, record, plain_evaluation):
+    problem = building()
+    benchmark.pedantic(
+        lambda: trrbml.FullOrderModel(problem, solver).evaluate([0.026, 0.02]), rounds=3
+    )
+    ours = benchmark.stats["median"]
+    detail = f"{ours:.3f} s against {plain_evaluation:.2f} s"
+    record(f"One evaluation, {solver}", plain_evaluation / ours, "x plain", detail, at_least=target)
+
+
+def test_29_parameters(benchmark, record, plain_evaluation):
+    problem = building(parameters="all")
+    truth, ranges = problem.penalty_centre, problem.box.upper - problem.box.lower
+    ours, results = measure.fits(
+        partial(building, parameters="all"), truth, benchmark, 2e-3 * ranges
+    )
+    record(
+        "29 parameters: time", ours / plain_evaluation, "evaluations", f"{ours:.2f} s", at_most=0.5
+    )
+    most = max(result.evaluations["fom"] for result in results)
+    record("29 parameters: FOM evaluations", most, "", "the most of five starts", at_most=20)
+    error = max(np.max(np.abs(result.x - truth) / ranges) for result in results)
+    record("29 parameters: error", error, "of a range", "the worst of five starts", at_most=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "label", "change", "target"),
+    [
+        ("ramp", "Ten times the steps, ramp", {"steps": 100_000}, 2),
+        ("thermostat", "Ten times the steps, thermostat", {"steps": 100_000}, 2),
+        ("plate", "Ten times the steps, plate", {"steps": 100_000}, 2),
+        ("ramp", "Sixteen times the nodes", {"cells": 400}, 30),
+    ],
+)
+def test_growth(name, label, change, target, benchmark, record):
+    usual, large = measure.fits(*case(name))[0], measure.fits(*case(name, **change), benchmark)[0]
+    record(
+        label, large / usual, "x the time", f"{large:.3f} s against {usual:.3f} s", at_most=target
+    )
+
+
+@pytest.mark.parametrize("forcing", ["ramp", "thermostat"])
+def test_peak_memory(forcing, record):
+    script = f"""
+import trrbml
+assert trrbml.minimize(trrbml.examples.building(forcing={forcing!r}), [0.026, 0.02]).certified
+"""
+    peak = measure.in_process(script)["megabytes"]
+    record(f"Peak memory, {forcing}", peak, "MB", "the whole process", at_most=300)
