@@ -31,8 +31,12 @@ def record():
         met = (not at_least or value >= at_least) and (not at_most or value <= at_most)
         verdict = ("met" if met else "MISSED") if target else ""
         ROWS[case] = {
-            "value": float(value), "unit": unit, "target": target, "verdict": verdict, "detail": detail,
-        }  # fmt: skip
+            "value": float(value),
+            "unit": unit,
+            "target": target,
+            "verdict": verdict,
+            "detail": detail,
+        }
 
     return add
 

@@ -39,7 +39,7 @@ def in_process(script):
 
 
 def fits(state, truth, benchmark=None, accuracy=cases.ACCURACY, method="auto"):
-    """The median time of ``minimize`` from five starts, each on a fresh problem; and the results."""
+    """The median time of ``minimize`` from five starts, each on a fresh problem; the results."""
     starts, results, times = iter(cases.starts(state())), [], []
 
     def setup():

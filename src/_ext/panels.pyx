@@ -12,7 +12,7 @@ from simd cimport PANEL_WIDTH, SPARE, padded, panel_size
 import numpy as np
 
 
-def find(const int64_t[::1] starts, const int32_t[::1] rows, Py_ssize_t window):
+def find_panels(const int64_t[::1] starts, const int32_t[::1] rows, Py_ssize_t window):
     """Each panel's first column, and its level: it depends on lower levels of its window alone."""
     cdef Py_ssize_t size = starts.shape[0] - 1, count = 0, j = 0, end, k, length
     cdef int32_t[::1] firsts = np.empty(size, np.int32), levels = np.empty(size, np.int32)

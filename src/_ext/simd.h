@@ -19,9 +19,15 @@
 
 enum { PANEL_WIDTH = 8, SPARE = 16, MOST_LANES = 8 };
 
+/* Neighbouring panels of one shape. The height includes the padding. */
 typedef struct {
-    ptrdiff_t size, panels, row_count, value_count;
-    const int32_t *widths, *heights, *rows;
+    int32_t width, height, count;
+} run_t;
+
+typedef struct {
+    ptrdiff_t size, run_count, row_count, value_count;
+    const run_t *runs;
+    const int32_t *rows;
     const double *values;
 } factor_t;
 
@@ -51,12 +57,29 @@ typedef struct {
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 8")
 #define VECTOR(count) __attribute__((vector_size(8 * (count)), aligned(8), may_alias))
-#define BY_WIDTH(width, call)                                                                     \
-    switch (width) {                                                                              \
-    case 1: call(1); break; case 2: call(2); break; case 3: call(3); break;                       \
-    case 4: call(4); break; case 5: call(5); break; case 6: call(6); break;                       \
-    case 7: call(7); break; default: call(8);                                                     \
+
+/* Make a run's width a constant, and its height too for the short columns that most nodes have. */
+#define BY_SHAPE(run, loop, panel)                                                                \
+    switch (run->width) {                                                                         \
+    case 1:                                                                                       \
+        if (run->height == 4) loop(panel, 1, 4)                                                   \
+        else if (run->height == 8) loop(panel, 1, 8)                                              \
+        else loop(panel, 1, run->height)                                                          \
+        break;                                                                                    \
+    case 2: loop(panel, 2, run->height) break;                                                    \
+    case 3: loop(panel, 3, run->height) break;                                                    \
+    case 4: loop(panel, 4, run->height) break;                                                    \
+    case 5: loop(panel, 5, run->height) break;                                                    \
+    case 6: loop(panel, 6, run->height) break;                                                    \
+    case 7: loop(panel, 7, run->height) break;                                                    \
+    default: loop(panel, 8, run->height)                                                          \
     }
+
+/* Large factors come from main memory. Ask for a wide panel's chunk some doubles further on. */
+enum { FAR_AHEAD = 384 };
+#define PREFETCH(w, chunk, offset)                                                                \
+    UNROLL for (int line = 0; line < (w > 1) * (w + 1) / 2; line++)                               \
+        __builtin_prefetch((const double *)(chunk) + (offset) + 8 * line);
 
 typedef double chunk_t VECTOR(4);
 

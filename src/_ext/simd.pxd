@@ -7,10 +7,12 @@ cdef extern from "simd.h" nogil:
         SPARE
         MOST_LANES
 
+    ctypedef struct run_t:
+        pass
+
     ctypedef struct factor_t:
-        Py_ssize_t size, panels, row_count, value_count
-        const int32_t *widths
-        const int32_t *heights
+        Py_ssize_t size, run_count, row_count, value_count
+        const run_t *runs
         const int32_t *rows
         const double *values
 

@@ -25,6 +25,7 @@ TARGET INLINE void NAME(forward_panel)(const int w, ptrdiff_t height, const int3
     FORWARD_BLOCK(w, values, first, own)
     const chunk_t *chunk = (const chunk_t *)(values + block_size(w));
     for (ptrdiff_t i = 0; i < height; i += 4, chunk += w) {
+        PREFETCH(w, chunk, FAR_AHEAD)
         chunk_t sum = chunk[0] * own[0];
         UNROLL for (int j = 1; j < w; j++) sum += chunk[j] * own[j];
         UNROLL for (int j = 0; j < 4; j++) x[rows[i + j]] -= sum[j];
@@ -38,6 +39,7 @@ TARGET INLINE void NAME(backward_panel)(const int w, ptrdiff_t height, const int
     UNROLL for (int j = 0; j < w; j++) sums[j] = (chunk_t){0};
     const chunk_t *chunk = (const chunk_t *)(values + block_size(w));
     for (ptrdiff_t i = 0; i < height; i += 4, chunk += w) {
+        PREFETCH(w, chunk, -FAR_AHEAD - w * height)
         chunk_t below = {x[rows[i]], x[rows[i + 1]], x[rows[i + 2]], x[rows[i + 3]]};
         UNROLL for (int j = 0; j < w; j++) sums[j] += chunk[j] * below;
     }
@@ -52,6 +54,7 @@ TARGET INLINE void NAME(forward_panel_lanes)(const int w, ptrdiff_t height, cons
     FORWARD_BLOCK(w, values, first, own)
     const double *chunk = values + block_size(w);
     for (ptrdiff_t i = 0; i < height; i += 4, chunk += 4 * w) {
+        PREFETCH(w, chunk, FAR_AHEAD)
         UNROLL for (int k = 0; k < 4; k++) {
             lanes_t *target = x + rows[i + k], sum = *target;
             UNROLL for (int j = 0; j < w; j++) sum -= chunk[4 * j + k] * own[j];
@@ -66,6 +69,7 @@ TARGET INLINE void NAME(backward_panel_lanes)(const int w, ptrdiff_t height, con
     UNROLL for (int j = 0; j < w; j++) own[j] = (lanes_t){0};
     const double *chunk = values + block_size(w);
     for (ptrdiff_t i = 0; i < height; i += 4, chunk += 4 * w) {
+        PREFETCH(w, chunk, -FAR_AHEAD - w * height)
         UNROLL for (int k = 0; k < 4; k++) {
             lanes_t below = x[rows[i + k]];
             UNROLL for (int j = 0; j < w; j++) own[j] += chunk[4 * j + k] * below;
@@ -80,20 +84,16 @@ TARGET INLINE void NAME(backward_panel_lanes)(const int w, ptrdiff_t height, con
         entry_t *x = (entry_t *)vector, *first = x;                                               \
         const int32_t *rows = factor->rows;                                                       \
         const double *values = factor->values;                                                    \
-        for (ptrdiff_t p = 0, panels = factor->panels; p < panels; p++) {                         \
-            ptrdiff_t width = factor->widths[p], height = factor->heights[p];                     \
-            BY_WIDTH(width, FORWARD##suffix)                                                      \
-            first += width, rows += padded(height), values += panel_size(width, height);          \
-        }                                                                                         \
+        for (const run_t *run = factor->runs; run < factor->runs + factor->run_count; run++)      \
+            BY_SHAPE(run, FORWARD_RUN, NAME(forward_panel##suffix))                               \
     }                                                                                             \
     TARGET static void NAME(backward##suffix)(const factor_t *factor, double *vector) {           \
         entry_t *x = (entry_t *)vector, *first = x + factor->size;                                \
         const int32_t *rows = factor->rows + factor->row_count;                                   \
         const double *values = factor->values + factor->value_count;                              \
-        for (ptrdiff_t p = factor->panels - 1; p >= 0; p--) {                                     \
-            ptrdiff_t width = factor->widths[p], height = factor->heights[p];                     \
-            first -= width, rows -= padded(height), values -= panel_size(width, height);          \
-            BY_WIDTH(width, BACKWARD##suffix)                                                     \
+        for (const run_t *run = factor->runs + factor->run_count; run > factor->runs;) {          \
+            run--;                                                                                \
+            BY_SHAPE(run, BACKWARD_RUN, NAME(backward_panel##suffix))                             \
         }                                                                                         \
     }                                                                                             \
     TARGET static void NAME(multiply##suffix)(const symmetric_t *matrix, const double *vector,    \
@@ -113,10 +113,17 @@ TARGET INLINE void NAME(backward_panel_lanes)(const int w, ptrdiff_t height, con
         }                                                                                         \
     }
 
-#define FORWARD(w) NAME(forward_panel)(w, height, rows, values, first, x)
-#define BACKWARD(w) NAME(backward_panel)(w, height, rows, values, first, x)
-#define FORWARD_lanes(w) NAME(forward_panel_lanes)(w, height, rows, values, first, x)
-#define BACKWARD_lanes(w) NAME(backward_panel_lanes)(w, height, rows, values, first, x)
+#define FORWARD_RUN(panel, w, height)                                                             \
+    for (ptrdiff_t left = run->count, h = height; left; left--) {                                 \
+        panel(w, h, rows, values, first, x);                                                      \
+        first += w, rows += h, values += block_size(w) + w * h;                                   \
+    }
+#define BACKWARD_RUN(panel, w, height)                                                            \
+    for (ptrdiff_t left = run->count, h = height; left; left--) {                                 \
+        first -= w, rows -= h, values -= block_size(w) + w * h;                                   \
+        __builtin_prefetch(values - 256); /* Hardware prefetchers expect rising addresses. */     \
+        panel(w, h, rows, values, first, x);                                                      \
+    }
 SWEEPS(, double)
 SWEEPS(_lanes, lanes_t)
 

@@ -9,7 +9,7 @@ from libc.string cimport memcpy
 
 from simd cimport (
     MOST_LANES, SPARE, factor_t, find_loops, flush_subnormals, loops_for, loops_t,
-    restore_subnormals, symmetric_t,
+    restore_subnormals, run_t, symmetric_t,
 )
 
 import numpy as np
@@ -31,15 +31,14 @@ cdef class Factor:
     def __init__(
         self,
         const int32_t[::1] place,
-        const int32_t[::1] widths,
-        const int32_t[::1] heights,
+        const int32_t[:, ::1] runs,
         const int32_t[::1] rows,
         const double[::1] values,
     ):
-        self.place, self.arrays = place, (widths, heights, rows, values)
+        self.place, self.arrays = place, (runs, rows, values)
         self.data = factor_t(
-            place.shape[0], widths.shape[0], rows.shape[0], values.shape[0],
-            &widths[0], &heights[0], &rows[0], &values[0],
+            place.shape[0], runs.shape[0], rows.shape[0], values.shape[0],
+            <const run_t *> &runs[0, 0], &rows[0], &values[0],
         )
 
 
@@ -178,7 +177,7 @@ def march(
 
     All is in the factor's order. ``state`` ends as the last one; the adjoint runs in ``reverse``.
     """
-    cdef const loops_t *loops = loops_for(variant)
+    cdef const loops_t *loops = loops_for(min(variant, 1))  # One vector gains nothing from AVX-512.
     cdef Py_ssize_t size = block.shape[1], steps = block.shape[0], i, k
     cdef double[:, ::1] scratch = np.zeros((2, size + SPARE))
     cdef double *old = &scratch[0, 0]

@@ -55,8 +55,14 @@ def test_recovers_all_29_parameters():
 
 @pytest.mark.parametrize(
     "bad",
-    [{"cells": 7}, {"cells": 10**9}, {"steps": 0}, {"steps": 10**12}, {"forcing": "rampe"}]
-    + [{"parameters": 29}],
+    [
+        {"cells": 7},
+        {"cells": 10**9},
+        {"steps": 0},
+        {"steps": 10**12},
+        {"forcing": "rampe"},
+        {"parameters": 29},
+    ],
 )
 def test_bad_arguments(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):

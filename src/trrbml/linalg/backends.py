@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -14,6 +15,9 @@ import scipy.sparse as sp
 from trrbml.errors import InputError, NotDefiniteError
 
 _NOT_DEFINITE = "the matrix is not positive definite"
+_NEEDLESS = 700, 4000
+"""Between these numbers of operations for each column, CHOLMOD chooses supernodes that do not pay.
+The number is known after the first factorisation."""
 
 
 class Triangle(NamedTuple):
@@ -47,26 +51,34 @@ def chosen() -> str:
 
 
 class Cholmod:
-    """Analyses the pattern once. CHOLMOD picks the ordering, and supernodes where they pay."""
+    """Analyses the pattern once. CHOLMOD picks the ordering: AMD, or METIS for heavy fill."""
 
     def __init__(self, pattern: sp.csc_matrix) -> None:
         module = cholmod()
         if module is None:
             raise InputError("TRRBML_BACKEND: 'cholmod' needs scikit-sparse, the extra [cholmod]")
-        self._module = module
-        self._symbolic = module.analyze(pattern)
+        self._module, self._lock = module, threading.Lock()
+        self._factor = module.analyze(pattern)
+        self._work: float | None = None
+        self._mode = "auto"
 
     def factorise(self, lower: sp.csc_matrix) -> Triangle:
+        module = self._module
         try:
-            with _without_openmp(self._module):
-                factor = self._symbolic.cholesky(lower)
-            both = factor.LD()
-        except self._module.CholmodNotPositiveDefiniteError:
+            with self._lock, _without_openmp(module):
+                if self._mode == "auto" and _NEEDLESS[0] < (self._work or 0) < _NEEDLESS[1]:
+                    self._mode, self._factor = "simplicial", module.analyze(lower, "simplicial")
+                self._factor.cholesky_inplace(lower)
+                both, order = self._factor.LD(), self._factor.P().copy()
+        except module.CholmodNotPositiveDefiniteError:
+            self._factor = module.analyze(lower, self._mode)  # It was left half done.
             raise NotDefiniteError(_NOT_DEFINITE) from None
-        except (self._module.CholmodOutOfMemoryError, self._module.CholmodTooLargeError):
+        except (module.CholmodOutOfMemoryError, module.CholmodTooLargeError):
             raise MemoryError("the Cholesky factor does not fit in memory") from None
-        # P() is a view that would keep the whole factor alive.
-        return Triangle(factor.P().copy(), both, both.data[both.indptr[:-1]])
+        pivots = both.data[both.indptr[:-1]]
+        both.eliminate_zeros()  # Those that pad the supernodes would be read in every solve.
+        self._work = float(np.mean(np.diff(both.indptr) ** 2.0))
+        return Triangle(order, both, pivots)
 
 
 @contextmanager

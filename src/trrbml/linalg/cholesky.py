@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml import _kernels
-from trrbml._kernels import panels, stepping
+from trrbml._kernels import stepping
+from trrbml._kernels.panels import find_panels, pack_rows, pack_values
 from trrbml.errors import NotDefiniteError
 from trrbml.linalg import backends
 from trrbml.linalg.symmetric import compiled, sweep
@@ -29,20 +30,24 @@ class _Layout:
         self._starts = triangle.lower.indptr.astype(np.int64)
         self._source_rows = np.asarray(triangle.lower.indices, dtype=np.int32)
         size = len(triangle.order)
-        firsts, levels = panels.find(self._starts, self._source_rows, _WINDOW)
+        firsts, levels = find_panels(self._starts, self._source_rows, _WINDOW)
         widths = np.diff(firsts, append=size).astype(np.int32)
         heights = (np.diff(self._starts)[firsts] - widths).astype(np.int32)
-        by_shape = np.lexsort((heights, widths, levels, firsts // _WINDOW))
+        padded = (heights + 3) // 4 * 4
+        by_shape = np.lexsort((padded, widths, levels, firsts // _WINDOW))
         self._firsts, self._widths, self._heights = (a[by_shape] for a in (firsts, widths, heights))
+        shapes = np.c_[self._widths, padded[by_shape]]
+        changes = np.flatnonzero(np.diff(shapes, axis=0, prepend=0).any(axis=1))
+        self._runs = np.c_[shapes[changes], np.diff(changes, append=len(shapes))].astype(np.int32)
         moves = self._firsts - (np.cumsum(self._widths) - self._widths)
         columns = np.arange(size) + np.repeat(moves, self._widths)
         renumbered, self.place = np.empty((2, size), np.int32)
         renumbered[columns] = self.place[triangle.order[columns]] = np.arange(size)
         lasts = self._firsts + self._widths - 1
-        self._rows = panels.pack_rows(self._starts, self._source_rows, lasts, renumbered)
+        self._rows = pack_rows(self._starts, self._source_rows, lasts, renumbered)
 
     def fits(self, triangle: backends.Triangle) -> bool:
-        """SuperLU leaves out entries that happen to be zero, so its pattern can change."""
+        """Entries that happen to be zero are left out, so the pattern can change."""
         return (
             np.array_equal(self._order, triangle.order)
             and np.array_equal(self._starts, triangle.lower.indptr)
@@ -50,11 +55,15 @@ class _Layout:
         )
 
     def pack(self, triangle: backends.Triangle) -> stepping.Factor:
-        shapes = self._widths, self._heights
-        values = panels.pack_values(
-            self._starts, triangle.lower.data, triangle.pivots, self._firsts, *shapes
+        values = pack_values(
+            self._starts,
+            triangle.lower.data,
+            triangle.pivots,
+            self._firsts,
+            self._widths,
+            self._heights,
         )
-        return stepping.Factor(self.place, *shapes, self._rows, values)
+        return stepping.Factor(self.place, self._runs, self._rows, values)
 
 
 class Cholesky:
@@ -99,15 +108,17 @@ class MatrixFamily:
     def __init__(self, matrices: Sequence[sp.csr_matrix]) -> None:
         self.size = size = matrices[0].shape[0]
         self.backend = backends.chosen()
-        keys, self._values = [], []
+        keys, values = [], []
         for matrix in matrices:  # The rows of the upper triangle are the columns of the lower.
             columns = np.repeat(np.arange(size), np.diff(matrix.indptr))
             lower = np.flatnonzero(matrix.indices >= columns)
             keys.append(columns[lower] * size + matrix.indices[lower])
-            self._values.append(matrix.data[lower])
+            values.append(matrix.data[lower])
         merged = np.sort(np.concatenate([np.arange(size) * (size + 1), *keys]), kind="stable")
         merged = merged[np.diff(merged, prepend=-1) > 0]
-        self._positions = [np.searchsorted(merged, key) for key in keys]
+        positions = np.concatenate([np.searchsorted(merged, key) for key in keys])
+        entries = np.concatenate(values), positions, np.cumsum([0, *map(len, keys)])
+        self._terms = sp.csc_matrix(entries, (len(merged), len(keys)))  # A column for each matrix.
         self._columns, self._rows = (part.astype(np.int32) for part in np.divmod(merged, size))
         self._starts = np.flatnonzero(np.diff(self._columns, prepend=-1, append=size))
         self._analysis = backends.BACKENDS[self.backend](self._lower(np.ones(len(merged))))
@@ -116,7 +127,7 @@ class MatrixFamily:
 
     def factorise(self, weights: np.ndarray) -> Cholesky:
         """Raises NotDefiniteError unless the weighted sum is positive definite."""
-        values = self._sum(weights)
+        values = self._terms @ weights
         diagonal = values[self._starts[:-1]]
         triangle = self._analysis.factorise(self._lower(values))
         if not np.all(triangle.pivots > _SMALLEST_PIVOT * np.abs(diagonal[triangle.order])):
@@ -128,25 +139,16 @@ class MatrixFamily:
 
     def reordered(self, weights: np.ndarray, factor: Cholesky) -> stepping.Symmetric:
         """A weighted sum in the order of a factor."""
-        values, place = self._sum(weights), factor.place
+        values, place = self._terms @ weights, factor.place
         used = np.flatnonzero((values != 0) & (self._rows != self._columns))
         known = self._reordering
         if known is None or known[0] is not place or not np.array_equal(known[1], used):
             ends = place[self._rows[used]], place[self._columns[used]]
             entries = used, (np.maximum(*ends), np.minimum(*ends))
             known = self._reordering = place, used, sp.csr_matrix(entries, (self.size,) * 2)
-        strict = known[2].copy()
-        strict.data = values[strict.data]
-        diagonal = np.empty(self.size)
+        strict, diagonal = known[2], np.empty(self.size)
         diagonal[place] = values[self._starts[:-1]]
-        return compiled(strict, diagonal)
-
-    def _sum(self, weights: np.ndarray) -> np.ndarray:
-        total = np.zeros(len(self._rows))
-        for weight, positions, values in zip(weights, self._positions, self._values, strict=True):
-            if weight:
-                total[positions] += weight * values
-        return total
+        return compiled(strict.indptr, strict.indices, values[strict.data], diagonal)
 
     def _lower(self, values: np.ndarray) -> sp.csc_matrix:
         return sp.csc_matrix((values, self._rows, self._starts), shape=(self.size, self.size))

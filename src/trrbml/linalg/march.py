@@ -1,6 +1,8 @@
 """Implicit Euler step by step, for sparse and for dense matrices."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
@@ -41,12 +43,28 @@ class SparseMarch:
         if load.time is not None:
             load = load.in_space(lambda rows: rows.take(order, axis=1))
         state, snapshots = np.zeros(size), Hapod(steps, size)
-        for start in reversed(starts) if adjoint else starts:
-            index = slice(start, start + length)
-            block = load.space[index].take(order, axis=1) if load.time is None else load.rows(index)
-            self._factor.march(self._mass, state, block, adjoint)
+        blocks = [slice(start, start + length) for start in (starts[::-1] if adjoint else starts)]
+
+        def prepare(index: slice) -> np.ndarray:
+            return load.space[index].take(order, axis=1) if load.time is None else load.rows(index)
+
+        def store(index: slice, block: np.ndarray) -> None:
             block *= units
             snapshots.add(index, block)
+
+        # Only the steps themselves are sequential. A second thread does the rest meanwhile.
+        with ThreadPoolExecutor(1) as helper:
+            block, stored = prepare(blocks[0]), None
+            for index, following in pairwise(blocks):
+                coming = helper.submit(prepare, following)
+                self._factor.march(self._mass, state, block, adjoint)
+                if stored:
+                    stored.result()
+                stored, block = helper.submit(store, index, block), coming.result()
+            self._factor.march(self._mass, state, block, adjoint)
+            if stored:
+                stored.result()
+        store(blocks[-1], block)
         return snapshots.field().in_space(
             lambda rows: (rows / units).take(self._factor.place, axis=1)
         )

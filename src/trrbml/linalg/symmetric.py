@@ -31,10 +31,12 @@ def sweep(
     return out
 
 
-def compiled(strict: sp.csr_matrix, diagonal: np.ndarray) -> stepping.Symmetric:
-    """The kernels' form of a matrix with this strict lower triangle and diagonal."""
-    starts, columns = (np.asarray(a, dtype=np.int32) for a in (strict.indptr, strict.indices))
-    return stepping.Symmetric(starts, columns, strict.data, diagonal)
+def compiled(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, diagonal: np.ndarray
+) -> stepping.Symmetric:
+    """The kernels' form of a matrix, from the compressed rows of its strict lower triangle."""
+    starts, columns = (np.asarray(indices, dtype=np.int32) for indices in (starts, columns))
+    return stepping.Symmetric(starts, columns, values, diagonal)
 
 
 class Symmetric(Protocol):
@@ -64,7 +66,10 @@ class SparseSymmetric:
         support = np.flatnonzero(np.diff(matrix.indptr))
         self._support = support if 2 * len(support) < self.size else None
         local = matrix if self._support is None else matrix[support][:, support]
-        self._local = compiled(sp.tril(local, -1, format="csr"), local.diagonal())
+        rows = np.repeat(np.arange(local.shape[0], dtype=np.int32), np.diff(local.indptr))
+        below = np.flatnonzero(local.indices < rows)
+        starts = np.searchsorted(below, local.indptr)
+        self._local = compiled(starts, local.indices[below], local.data[below], local.diagonal())
 
     def __reduce__(self) -> tuple[type, tuple[sp.csr_matrix]]:
         return SparseSymmetric, (self.matrix,)

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import schur
 
-from trrbml._kernels import modal
+from trrbml._kernels.modal import recur, substitute
 from trrbml.limits import check_memory
 from trrbml.linalg.orthogonal import Basis
 from trrbml.linalg.tall import BLOCK_ROWS, orthonormal_span
@@ -61,7 +61,7 @@ class Steps:
         """Solve (mass[i] T + stiffness[i]) y = loads[:, i] for each i."""
         solution = np.array(loads, dtype=stiffness.dtype, order="C")
         gain = 1 / (mass / self.dt + stiffness)
-        modal.recur(gain * mass / self.dt, gain, solution, adjoint)
+        recur(gain * mass / self.dt, gain, solution, adjoint)
         return solution
 
     def slowest_rate(self) -> float:
@@ -92,6 +92,9 @@ class TimeBasis:
             True: (np.ascontiguousarray(triangle.T[::-1, ::-1]), rotation[:, ::-1].copy()),
         }
 
+    def serves(self, profiles: np.ndarray, dt: float) -> bool:
+        return dt == self.dt and np.array_equal(profiles, self.profiles)
+
     @staticmethod
     def columns_needed(profiles: int) -> int:
         """About how many vectors over all steps are held while a basis is built."""
@@ -112,7 +115,7 @@ class TimeBasis:
         """Solve (mass[i] T + stiffness[i]) y = loads[:, i] for each i."""
         triangle, rotation = self._schur[adjoint]
         solution = np.ascontiguousarray(rotation.T @ loads, dtype=stiffness.dtype)
-        modal.substitute(triangle, mass, stiffness, solution)
+        substitute(triangle, mass, stiffness, solution)
         return rotation @ solution
 
     def slowest_rate(self) -> float:
@@ -162,7 +165,7 @@ def _responses(profiles: np.ndarray, dt: float) -> np.ndarray:
         return np.ones((steps, 1))
     memory = np.append(1 / (1 + dt * _sample_rates(steps, dt)), 0.0)
     responses = np.repeat(profiles.T, len(memory), axis=1)
-    modal.recur(np.tile(memory, count), np.ones(responses.shape[1]), responses, False)
+    recur(np.tile(memory, count), np.ones(responses.shape[1]), responses, False)
     return responses
 
 

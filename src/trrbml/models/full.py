@@ -185,9 +185,8 @@ def _choose(
         return solver == "krylov", steps
     # A simulated target brings a basis along, which serves if it was built for the same inputs.
     known = getattr(getattr(problem.objective, "target", None), "axis", None)
-    if isinstance(known, TimeBasis) and known.dt == problem.dt:
-        if np.array_equal(known.profiles, spanning):
-            return True, known
+    if isinstance(known, TimeBasis) and known.serves(spanning, problem.dt):
+        return True, known
     return True, TimeBasis(spanning, problem.dt)
 
 

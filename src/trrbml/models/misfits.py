@@ -5,6 +5,7 @@ What the axis cannot reach of the data is summed once, and kept as ``floor``.
 """
 
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 from typing import Protocol
 
 import numpy as np
@@ -36,7 +37,7 @@ def products(left: Sequence[Field], right: Sequence[Field]) -> np.ndarray:
         rows, columns = (np.array([f.dense().ravel() for f in side]) for side in (left, right))
         return rows @ columns.T
     result = np.empty((len(left), len(left)))
-    for i, j in zip(*np.tril_indices(len(left)), strict=True):
+    for i, j in combinations_with_replacement(range(len(left)), 2):
         result[i, j] = result[j, i] = left[i].inner(right[j])
     return result
 

@@ -25,7 +25,8 @@ class Step:
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "Step":
-        return cls(**record | {"x": np.array(record["x"], dtype=float)})
+        fields: dict[str, Any] = record | {"x": np.array(record["x"], dtype=float)}
+        return cls(**fields)
 
     def __str__(self) -> str:
         counts = "  ".join(f"{tier} {count}" for tier, count in self.evaluations.items())

@@ -67,7 +67,7 @@ class Subproblem:
             following = self._step(current, first=False)
             if following is None:
                 break
-            idle = idle + 1 if current.value - following.value <= current.noise else 0
+            idle = 0 if following.improves_on(current) else idle + 1
             current, steps, unchecked = following, steps + 1, unchecked + 1
             reduced_steps -= 1
         return cauchy, current

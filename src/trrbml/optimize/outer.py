@@ -17,7 +17,7 @@ from trrbml.optimize.tiers import Point, Tiers
 
 _PAPER_ACCURACY = 1e-8
 """Of the snapshots of the paper's methods, until a certificate needs more."""
-_LOOSEST = 1e-4, ROUGHEST_ADJOINT
+_LOOSEST = 1e-3, ROUGHEST_ADJOINT
 """Of the primal and the adjoint snapshots far from the optimum."""
 _FAR = 0.1
 _OFFSET_SHARE = 0.01
@@ -63,6 +63,9 @@ class TrustRegion:
         if resumed:
             self.tiers.problem.check_semidefinite(progress.mu)
             self.full.counted = True
+        while not resumed and progress.tolerance > TIGHTEST and not self.full.resolved:
+            progress.tolerance = max(1e-5 * progress.tolerance, TIGHTEST)
+            self.full.tighten(progress.tolerance, progress.adjoint_tolerance)
         self.model = self._model_at(self.full, enrich=not resumed)
         self._test()
 
@@ -77,7 +80,7 @@ class TrustRegion:
             if found is None and not stuck_for_good:
                 return False
         accepted = found is not None and self._judge(start, *found)
-        gained = accepted and start.value - self.model.value > start.noise
+        gained = accepted and self.model.improves_on(start)
         progress.idle = 0 if gained else progress.idle + (accepted or found is None)
         if self.status is None:
             small = min(progress.radius, progress.max_step) < _SMALLEST_RADIUS
@@ -178,8 +181,6 @@ class TrustRegion:
         if not self._reduces:
             return full
         if enrich:
-            if not self.method.error_aware and not full.resolved:
-                progress.tolerance = max(1e-4 * progress.tolerance, TIGHTEST)
             self.tiers.enrich(full, progress.tolerance, progress.adjoint_tolerance, progress.far)
         return self.tiers.reduced_point(full.mu)
 

@@ -135,6 +135,10 @@ class Point:
         """Values that differ by less cannot be told apart."""
         return _VALUE_NOISE * (self.value / 100 + math.sqrt(self.reducible * self.signal))
 
+    def improves_on(self, other: "Point") -> bool:
+        """``noise`` is a worst case. Gains well below it are mostly still real."""
+        return other.value - self.value > other.noise / 100
+
     @cached_property
     def error_bound(self) -> float:
         with self.tiers.timed("bounds"):

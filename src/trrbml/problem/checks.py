@@ -16,7 +16,7 @@ def number(name: str, value: Any) -> float:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise InputError(f"{name}: expected a real number, got {_shown(value)}")
-    if not abs(value) < math.inf or (isinstance(value, int) and value.bit_length() > 1023):
+    if (isinstance(value, int) and value.bit_length() > 1023) or not math.isfinite(value):
         raise InputError(f"{name}: must be finite, got {_shown(value)}")
     return float(value)
 
@@ -62,7 +62,8 @@ def vector(name: str, value: Any, length: int, counted: str) -> np.ndarray:
     copy = array(name, value)
     if copy.size != length or max(copy.shape, default=1) != length:
         raise InputError(
-            f"{name}: expected length {length}, one value for each {counted}, got shape {copy.shape}"
+            f"{name}: expected length {length}, one value for each {counted}, "
+            f"got shape {copy.shape}"
         )
     return copy.reshape(length)
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from trrbml.linalg.field import Field
 from trrbml.problem.coefficients import Weights
 from trrbml.problem.objective import Readings, Tracking
 from trrbml.problem.problem import Problem, Steady
@@ -85,7 +86,7 @@ def _each(parts: Iterable) -> Summary:
         part = part if len(getattr(part, "shape", ())) == 2 else np.reshape(part, (-1, 1))
         left, right = _weights(part.shape[0], 4), _weights(part.shape[1], 5)
         if isinstance(part, Trajectory):
-            change = part.axis.expand(part.change.in_space(lambda x: x @ right[:, None]).dense())
+            change = part.axis.expand(Field(part.change.time, part.change.space @ right).dense())
             terms = left * (np.append(0, change) + part.start @ right)
         elif isinstance(part, np.ndarray):
             summary.append(f"{np.count_nonzero(np.isnan(part))} gaps")

@@ -93,7 +93,7 @@ def _matrix_terms(name: str, given: Any) -> list[tuple[str, Any, Any]]:
     for index, term in enumerate(given):
         if not isinstance(term, list | tuple) or len(term) != 2:
             raise InputError(f"{name}[{index}]: expected a term (coefficient, matrix)")
-    return [(f"{name}[{index}]", *term) for index, term in enumerate(given)]
+    return [(f"{name}[{index}]", term[0], term[1]) for index, term in enumerate(given)]
 
 
 def _holds_matrix(entry: Any) -> bool:
