@@ -8,8 +8,8 @@ from trrbml import InputError
 from trrbml.fem.elements import reference
 from trrbml.fem.integrals import shape_products
 from trrbml.fem.locate import interpolation
+from trrbml.files.meshes.objects import from_meshio
 from trrbml.files.problems import heat_problem
-from trrbml.files.problems.objects import from_meshio
 
 
 @pytest.mark.parametrize("kind", ALL)
@@ -37,6 +37,28 @@ def test_a_curved_side_bulges_beyond_its_nodes():
     assert interpolation(mesh, target, [""]) @ mesh.points == pytest.approx(target)
     with pytest.raises(InputError, match="outside the body"):
         interpolation(mesh, np.array([[0.97, 0.0]]), [""])
+
+
+@pytest.mark.parametrize("kind", [kind for kind in ALL if dimension(kind) > 1])
+@pytest.mark.parametrize("wall", [1.0, 0.01])
+def test_a_point_on_a_curved_surface_is_read_from_its_facet(kind, wall):
+    def pipe(points):
+        radius, angle = 2 - wall * points[:, 0], 1.2 * points[:, 1]
+        return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), points[:, 2:]])
+
+    if wall < 1 and kind.startswith(("triangle6", "tetra10")):
+        wall = 0.2  # Thinner ones fold.
+    mesh = from_meshio(box(kind, 4, pipe), 1.0)
+    local = np.random.default_rng(3).random((40, dimension(kind)))
+    local[:, 0] = 0
+    targets = pipe(local)
+    found = interpolation(mesh, targets, [""] * len(targets)) @ mesh.points
+    sagitta = 2 * (1 - np.cos(0.15))
+    assert np.linalg.norm(found - targets, axis=1).max() <= 1.001 * sagitta
+    beyond_the_arc, beyond_the_flat_end = [-0.1 / wall, 0.4, 0.5], [0.5, -0.002, 0.5]
+    for point in beyond_the_arc, beyond_the_flat_end:
+        with pytest.raises(InputError, match="outside the body"):
+            interpolation(mesh, pipe(np.array([point[: dimension(kind)]])), [""])
 
 
 def test_many_points_in_many_cells():

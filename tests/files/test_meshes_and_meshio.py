@@ -1,5 +1,6 @@
 """What is read through meshio, and where our own readers agree with it or go further."""
 
+import os
 from pathlib import Path
 
 import h5py
@@ -52,6 +53,14 @@ def test_cell_sets_are_groups(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
+def test_exodus_says_what_to_install(tmp_path, monkeypatch):
+    (tmp_path / "netCDF4.py").write_text("raise ModuleNotFoundError(name='netCDF4')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    (tmp_path / "m.exo").write_bytes(b"CDF\x01")
+    with pytest.raises(InputError, match=r"m\.exo: .*pip install netCDF4"):
+        read_mesh(tmp_path / "m.exo")
+
+
 def test_exodus_blocks_and_node_sets(tmp_path):
     pytest.importorskip("netCDF4")
     blocks = [("tetra", nodes[None]) for nodes in TETRA[1]]

@@ -44,6 +44,7 @@ class Reference:
         """For each of scikit-fem's nodes, its column in meshio's cells."""
         self.dimension = self.nodes.shape[1]
         self.simplex = kind.startswith(("line", "triangle", "tetra"))
+        self.corners = self.element.refdom.nnodes
         self.affine = count == self.dimension + 1
 
     def shapes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

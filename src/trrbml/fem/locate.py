@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml.errors import InputError
+from trrbml.fem.curvature import onto_curved_surface
 from trrbml.fem.elements import position, reference
 from trrbml.fem.mesh import Mesh
 
@@ -21,13 +22,43 @@ _BULGE = 0.25
 _NEWTON_STEPS = 30
 _PAIRS_AT_ONCE = 20_000
 
+Found = dict[int, tuple[np.ndarray, np.ndarray]]
+"""Target -> the nodes of the nearest cell, and their weights."""
+
 
 def interpolation(mesh: Mesh, targets: np.ndarray, places: Sequence[str]) -> sp.csr_matrix:
     """A row of weights of the nodes for each target. ``places`` name the targets in errors."""
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     slack = _ROUNDING * (high - low).max() + 1e-14 * np.abs(mesh.points).max()
+    found, distances = _search(mesh, targets, slack)
+    outside = np.flatnonzero(distances > slack)
+    if len(outside):
+        moved, room = onto_curved_surface(mesh, targets[outside])
+        again, misses = _search(mesh, moved, slack)
+        for place, index in enumerate(outside.tolist()):
+            if misses[place] <= slack + room[place]:
+                found[index] = again[place]
+                continue
+            hint = f"in metres, the mesh spans {position(low)} to {position(high)}"
+            if index in found:
+                nodes, weights = found[index]
+                close = position(weights @ mesh.points[nodes], 9)
+                hint = f"a point of the mesh close by is {close}"
+            raise InputError(
+                f"{places[index]}: {position(targets[index], 9)} is outside the body; {hint}"
+            )
+    columns, entries = zip(*(found[index] for index in range(len(targets))), strict=True)
+    starts = np.cumsum([0, *map(len, columns)])
+    return sp.csr_matrix(
+        (np.concatenate(entries), np.concatenate(columns), starts),
+        shape=(len(targets), len(mesh.points)),
+    )
+
+
+def _search(mesh: Mesh, targets: np.ndarray, slack: float) -> tuple[Found, np.ndarray]:
+    """The nearest cells, and the distances to them: infinite where none is near."""
     distances = np.full(len(targets), np.inf)
-    found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    found: Found = {}
     for kind, cells in mesh.cells.items():
         pairs = np.concatenate([np.empty((0, 2), int), *_candidates(mesh, cells, targets, slack)])
         for first in range(0, len(pairs), _PAIRS_AT_ONCE):
@@ -38,20 +69,7 @@ def interpolation(mesh: Mesh, targets: np.ndarray, places: Sequence[str]) -> sp.
                 if misses[best] < distances[target[best]]:
                     distances[target[best]] = misses[best]
                     found[int(target[best])] = cells[cell[best]], weights[best].copy()
-    for index in np.flatnonzero(distances > slack).tolist():
-        hint = f"in metres, the mesh spans {position(low)} to {position(high)}"
-        if index in found:
-            nodes, weights = found[index]
-            hint = f"a point of the mesh close by is {position(weights @ mesh.points[nodes], 9)}"
-        raise InputError(
-            f"{places[index]}: {position(targets[index], 9)} is outside the body; {hint}"
-        )
-    columns, entries = zip(*(found[index] for index in range(len(targets))), strict=True)
-    starts = np.cumsum([0, *map(len, columns)])
-    return sp.csr_matrix(
-        (np.concatenate(entries), np.concatenate(columns), starts),
-        shape=(len(targets), len(mesh.points)),
-    )
+    return found, distances
 
 
 def _candidates(

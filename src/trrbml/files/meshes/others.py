@@ -17,10 +17,8 @@ import numpy as np
 from trrbml import limits
 from trrbml.errors import InputError
 from trrbml.files.meshes import meshio_process
-from trrbml.files.meshes.arrays import whole
 from trrbml.files.meshes.contents import Contents
-from trrbml.files.meshes.shapes import SHAPES, unsupported
-from trrbml.files.meshes.tags import Placed, add_tags
+from trrbml.files.meshes.objects import meshio_contents
 from trrbml.files.meshes.text import check_file, decode, read_bytes
 
 _NO_VOLUMES = {"obj", "off", "ply", "stl", "svg", "wkt"}
@@ -52,7 +50,7 @@ def read(path: Path) -> Contents:
         _name_blocks(mesh)
     if file_format == "flac3d":
         _localise_sets(mesh)
-    return _contents(mesh)
+    return meshio_contents(mesh)
 
 
 def _format(path: Path) -> str:
@@ -117,38 +115,3 @@ def _localise_sets(mesh: meshio.Mesh) -> None:
     for members in mesh.cell_sets.values():
         members[:] = [rows - start for rows, start in zip(members, starts, strict=True)]
     mesh.cell_data.clear()
-
-
-def _contents(mesh: meshio.Mesh) -> Contents:
-    contents = Contents()
-    points = contents.add_points(np.asarray(mesh.points))
-    placed: list[Placed] = []
-    total = 0
-    for index, block in enumerate(mesh.cells):
-        if not len(block):
-            continue
-        if block.type not in SHAPES:
-            raise unsupported(block.type)
-        if block.data.shape[1:] != (SHAPES[block.type].nodes,):
-            raise unsupported(f"{block.type} with {block.data[0].size} nodes")
-        rows = contents.add_cells(block.type, whole(block.data, block.type))
-        placed.append((block.type, np.arange(total, total := total + len(rows)), rows))
-        for name, members in mesh.cell_sets.items():
-            contents.add_to_group(name, block.type, rows[_members(name, members[index], len(rows))])
-    for number, (name, members) in enumerate(mesh.point_sets.items(), 1):
-        contents.node_sets[name or f"nodes{number}"].append(_members(name, members, len(points)))
-    if not mesh.cell_sets:
-        scalars = {
-            name: np.concatenate([np.ravel(values) for values in blocks if np.size(values)])
-            for name, blocks in mesh.cell_data.items()
-            if 0 < total == sum(map(np.size, blocks))
-        }
-        add_tags(contents, [(placed, scalars)])
-    return contents
-
-
-def _members(name: str, members: np.ndarray, size: int) -> np.ndarray:
-    rows = whole(np.asarray(members).ravel(), f"set {name!r}")
-    if ((rows < 0) | (rows >= size)).any():
-        raise InputError(f"set {name!r}: a member does not exist")
-    return rows

@@ -22,7 +22,7 @@ def section_mesh(section: schema.Mesh, folder: Path) -> Mesh:
         raise InputError("[mesh] start: goes with `layers`, not with a `file`")
     # The readers are imported here, as a layered body needs none of them.
     from trrbml.files.meshes import read_mesh
-    from trrbml.files.problems.objects import from_meshio
+    from trrbml.files.meshes.objects import from_meshio
 
     scale = section.scale or 1.0
     facets = None if section.boundary_file is None else beside(folder, section.boundary_file)
