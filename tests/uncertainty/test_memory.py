@@ -14,5 +14,6 @@ def test_products_match_the_dense_matrix(white):
     np.testing.assert_allclose(memory.correlate(unit), dense, atol=1e-10)
     np.testing.assert_allclose(memory.gather(unit).T @ memory.gather(unit), dense, atol=1e-10)
     np.testing.assert_allclose(memory.whiten(memory.whiten(dense).T), unit, atol=1e-10)
+    np.testing.assert_allclose(memory.gram(dense), dense, atol=1e-10)
     assert memory.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
     assert memory.freedom() == pytest.approx(40**2 / np.sum(dense**2))

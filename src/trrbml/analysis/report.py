@@ -21,7 +21,7 @@ from trrbml.optimize.starts import Search
 from trrbml.problem.problem import Problem
 
 _LARGE_PICTURES = 8
-_MOST_PICTURES = 120
+_MOST_PICTURES = 24
 _MOST_MINIMA = 10
 _MINIMA_COLUMNS = 6
 _TIERS = {"fom": "Full model", "rb": "Reduced model", "ml": "Learned model"}

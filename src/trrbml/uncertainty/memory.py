@@ -4,8 +4,10 @@ A bidiagonal D whitens the exponential part at any spacing of the readings, so t
 matrix is L L' with L = D^-1 K and K K' = (1 - white) I + white D D'. All products take linear time.
 """
 
+from functools import cached_property
+
 import numpy as np
-from scipy.linalg.lapack import dpbtrf, dtbtrs
+from scipy.linalg.lapack import dpttrf, dpttrs, dtbtrs
 
 _CLOSEST = 1e-9
 """Readings at one and the same time count as this share of the memory apart."""
@@ -18,25 +20,40 @@ class Memory:
         self.times, self.time, self.white = times, time, white
         # Lower bidiagonal matrices in LAPACK's form: the diagonal, then what lies below it.
         self._decay: np.ndarray | None = None
-        self._mixing: np.ndarray | None = None
+        self._factors: tuple[np.ndarray, np.ndarray] | None = None
         if time == 0:
             return
-        lags = np.maximum(np.diff(times) / time, _CLOSEST)
-        self._decay = decay = np.zeros((2, len(times)), order="F")
-        decay[0, 0], decay[0, 1:] = 1, (-np.expm1(-2 * lags)) ** -0.5
-        decay[1, :-1] = -np.exp(-lags) * decay[0, 1:]
-        if white:
-            band = white * decay[0] * decay
-            band[0, 1:] += white * decay[1, :-1] ** 2
-            band[0] += 1 - white
-            self._mixing = dpbtrf(band, lower=1)[0]
+        lost = -np.expm1(np.minimum(np.diff(times) / -time, -_CLOSEST))
+        self._decay = decay = np.zeros((2, len(times)))
+        diagonal, below = decay
+        diagonal[0], diagonal[1:] = 1, 1 / np.sqrt(lost * (2 - lost))
+        below[:-1] = (lost - 1) * diagonal[1:]
+        if white and len(times) > 1:
+            middle, beside = white * diagonal * decay
+            middle[1:] += white * below[:-1] ** 2
+            self._factors = dpttrf(middle + (1 - white), beside[:-1])[:2]
+
+    @cached_property
+    def _mixing(self) -> np.ndarray | None:
+        if self._factors is None:
+            return None
+        pivots, multipliers = self._factors
+        return np.sqrt(pivots) * np.array([np.ones(len(pivots)), np.append(multipliers, 0)])
 
     def at(self, times: np.ndarray) -> "Memory":
         return Memory(times, self.time, self.white)
 
     def log_determinant(self) -> float:
-        bands = (2, self._mixing), (-2, self._decay)
-        return float(sum(sign * np.log(band[0]).sum() for sign, band in bands if band is not None))
+        if self._decay is None:
+            return 0.0
+        pivots = 1.0 if self._factors is None else self._factors[0]
+        return float(np.log(pivots / self._decay[0] ** 2).sum())
+
+    def gram(self, columns: np.ndarray) -> np.ndarray:
+        """The products of the whitened columns, for less than the cost of whitening them."""
+        steps = _multiply(self._decay, columns)
+        solved = steps if self._factors is None else dpttrs(*self._factors, steps)[0]
+        return steps.T @ solved
 
     def whiten(self, columns: np.ndarray) -> np.ndarray:
         """L^-1 columns: independent values, if the columns are such noise."""

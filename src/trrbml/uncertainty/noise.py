@@ -40,15 +40,14 @@ class Sample:
         used = (leverage > _LEAST_LEVERAGE) & (squares > 1e-10 * squares.max(initial=0))
         kept = np.flatnonzero(used)[np.argsort(-leverage[used])]
         directions = changes @ (axes[:, kept] / np.sqrt(squares[kept]))
-        return cls(np.column_stack([directions, residual]), leverage[kept])
+        return cls(np.asfortranarray(np.column_stack([directions, residual])), leverage[kept])
 
     @property
     def freedom(self) -> float:
         return len(self.columns) - float(self.leverage.sum())
 
     def variance_and_deviance(self, memory: Memory) -> tuple[float, float]:
-        whitened = memory.whiten(self.columns)
-        gram = whitened.T @ whitened
+        gram = memory.gram(self.columns)
         factor = np.linalg.cholesky(gram + np.diag(1e-10 * np.diag(gram) + 1e-300))
         variance = (gram[-1, -1] - self.leverage @ factor[-1, :-1] ** 2) / self.freedom
         variance = max(float(variance), 1e-300)

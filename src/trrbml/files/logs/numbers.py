@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import filterfalse, islice
 
 import numpy as np
 
@@ -59,7 +59,8 @@ def to_number(cell: str, mark: str) -> float:
 
 def evident_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark of most of the cells that can be read in only one way."""
-    votes = Counter(islice(filter(None, map(_only_mark, cells)), _VOTES))
+    telling = filterfalse(_TWO_READINGS.fullmatch, cells)
+    votes = Counter(islice(filter(None, map(_only_mark, telling)), _VOTES))
     return votes.most_common(1)[0][0] if votes else None
 
 
@@ -134,8 +135,6 @@ def _has_two_readings(cell: str) -> bool:
 def _only_mark(cell: str) -> str | None:
     if ("." not in cell and "," not in cell) or isinstance(cell, Stored):
         return None
-    if _TWO_READINGS.fullmatch(cell):
-        return None
     marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell.strip())]
     return marks[0] if len(marks) == 1 else None
 
@@ -148,7 +147,9 @@ def _to_numbers(cells: Sequence[str], mark: str) -> np.ndarray:
         text = "\0".join(block)
         if _OTHER_MARK[mark] not in text and "_" not in text:
             with suppress(ValueError):
-                plain = [cell or "nan" for cell in text.replace(mark, ".").split("\0")]
+                plain = block if mark == "." else text.replace(mark, ".").split("\0")
+                if "" in plain:
+                    plain = [cell or "nan" for cell in plain]
                 values[start : start + len(block)] = np.array(plain, float).reshape(len(block))
                 continue
         values[start : start + len(block)] = [to_number(cell, mark) for cell in block]

@@ -134,7 +134,8 @@ def _choose_source(
 
 def _readings(table: Table, key: Key, rows: np.ndarray, numbers: NumberReader) -> np.ndarray:
     column, lines = table.columns[key], table.lines[rows]
-    cells = [column[row] for row in rows.tolist()]
+    unbroken = rows[-1] - rows[0] == len(rows) - 1
+    cells = column[rows[0] : rows[-1] + 1] if unbroken else [column[row] for row in rows.tolist()]
     values = numbers.read(cells, lines, repr(key))
     if (flawed := np.flatnonzero(np.isinf(values))).size:
         cause = f"{shown(cells[flawed[0]])} is not a number"

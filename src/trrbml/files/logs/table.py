@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
@@ -36,11 +37,10 @@ def gather(
     source: Source, rows: Iterable[Row], layout: Layout, time: Key, keys: Iterable[Key]
 ) -> Table:
     """Collect the time and the columns ``keys``, without empty rows and repeated headers."""
-    columns: dict[Key, list[str]] = {key: [] for key in keys}
-    stamps: list[list[str]] = [[] for _ in layout.time]
-    targets = [(layout.index[key], cells.append) for key, cells in columns.items()]
-    targets += [(i, cells.append) for i, cells in zip(layout.time, stamps, strict=True)]
-    needed = max(i for i, _ in targets) + 1
+    keys = list(dict.fromkeys(keys))
+    targets = [*(layout.index[key] for key in keys), *layout.time]
+    pick, picked = itemgetter(*targets, targets[-1]), list[str]()  # Always a tuple.
+    needed = max(targets) + 1
     usual = layout.width if needed <= layout.width else -1
     at, batch = layout.time[0], _CELLS_BETWEEN_CHECKS // len(targets) + 1
     known = {_signature(cells) for cells in layout.preamble}
@@ -65,10 +65,11 @@ def gather(
                 )
             cells = cells + [""] * (needed - len(cells))
         lines.append(line)
-        for i, append in targets:
-            append(cells[i])
+        picked += pick(cells)
         if not len(lines) % batch:
             check_memory(source.name, 2 * _CELLS_BETWEEN_CHECKS * _BYTES_PER_CELL)
+    series = [picked[place :: len(targets) + 1] for place in range(len(targets))]
+    columns, stamps = dict(zip(keys, series, strict=False)), series[len(keys) :]
     times = stamps[0] if len(stamps) == 1 else list(map(_day_and_clock, *stamps))
     return Table(
         source, np.array(lines), repr(time), times, columns, misshapen, untimed, new_header
