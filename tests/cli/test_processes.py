@@ -43,6 +43,22 @@ def test_the_wall_is_fitted_without_the_heavy_libraries(samples):
     }
 
 
+def test_help_loads_no_numerical_library():
+    words = ["-X", "importtime", "-m", "trrbml", "inspect", "--help"]
+    done = subprocess.run([sys.executable, *words], text=True, check=True, **PIPES)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported and not imported & {"numpy", "scipy"}
+    assert all(ending in done.stdout for ending in (".msh", ".med", ".vtk", ".bdf", ".exo"))
+
+
+@pytest.mark.parametrize("library", ["typer", "numpy"])
+def test_ctrl_c_while_a_library_loads(slab, tmp_path, library):
+    (tmp_path / f"{library}.py").write_text("raise KeyboardInterrupt")
+    done = subprocess.run([*COMMAND, "fit", slab], cwd=tmp_path, text=True, **PIPES)
+    assert done.returncode == 130
+    assert done.stderr.strip().startswith("Interrupted.") and "Traceback" not in done.stderr
+
+
 def test_a_terminal_without_unicode_gets_escapes(slab, edit):
     edit("[sensors.top]", '[sensors."温度"]')
     environment = os.environ | {"PYTHONIOENCODING": "ascii"}

@@ -91,9 +91,7 @@ def demo(
 
 @app.command()
 def inspect(
-    mesh: Annotated[
-        Path, typer.Argument(metavar="MESH", help="A .msh, .xdmf, .med, .inp or .vtu file.")
-    ],
+    mesh: Annotated[Path, typer.Argument(metavar="MESH", help="The mesh file.")],
     boundary_file: Annotated[
         Path | None, typer.Option(metavar="PATH", help="A second file, with tagged facets.")
     ] = None,
@@ -106,6 +104,10 @@ def inspect(
 
     Gives each one's length, area or volume. Use the names as [regions.NAME] and [boundaries.NAME]
     in a problem file; a group without a name goes by its number.
+
+    These formats open: Gmsh (.msh), XDMF (.xdmf), Salome (.med), Abaqus (.inp) and VTU (.vtu). So
+    do meshio's other volume meshes, such as VTK (.vtk), Medit (.mesh), Nastran (.bdf), Netgen
+    (.vol) and, after 'pip install netCDF4', Exodus (.exo).
     """
     from trrbml.cli import inspecting
 

@@ -1,17 +1,15 @@
 """Runs a command, and turns whatever ends it into an exit code and a line of text."""
 
-import gc
 import sys
 import traceback
-from collections.abc import Sequence
 from typing import Any
 
 import typer
 
-from trrbml.cli import terminal
+from trrbml.cli import INTERRUPTED, terminal
 from trrbml.cli.commands import app
 
-BAD_INPUT, FAULT, INTERRUPTED = 2, 3, 130
+BAD_INPUT, FAULT = 2, 3
 
 # Typer brings its own Click in some releases and not in others, and exports only a subclass.
 _UsageError: Any = next(
@@ -19,19 +17,7 @@ _UsageError: Any = next(
 )
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit code is 0 when done, 1 if a fit did not converge, and 2 for bad input."""
-    if arguments is not None:
-        return _guarded(list(arguments))
-    # In a process of our own, the collector need not search the libraries' objects, during the
-    # run or at its end. That would be a good part of a small fit's time.
-    gc.freeze()
-    code = _guarded(sys.argv[1:])
-    gc.freeze()
-    return code
-
-
-def _guarded(words: list[str]) -> int:
+def guarded(words: list[str]) -> int:
     with terminal.forgiving_streams():
         try:
             code = _run(words or ["--help"])

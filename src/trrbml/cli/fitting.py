@@ -9,6 +9,7 @@ from typing import Any
 from trrbml.analysis.numbers import number, with_error
 from trrbml.cli import paths, terminal
 from trrbml.errors import InputError
+from trrbml.fem.problem import MeshProblem
 from trrbml.optimize.atomic import replacing
 from trrbml.optimize.methods import find_method
 from trrbml.optimize.minimize import check_fit, minimize
@@ -44,6 +45,7 @@ class Request:
 def fit(file: Path, request: Request, export: Path | None, at: list[float] | None) -> int:
     problem = paths.load(file)
     with paths.blaming(file):
+        _check_task(problem)
         check_fit(problem, request.method, None)
     paths.check_export(problem, export, at)
     checkpoint = _prepare(request)
@@ -79,6 +81,20 @@ def demo(request: Request) -> int:
             page = render(result, "one floor of a building", field=[plan_picture(result)])
         _save(request.out, record, page)
     return 0 if result.success else 1
+
+
+def _check_task(problem: MeshProblem) -> None:
+    """Say in the file's own terms what a fit lacks."""
+    if not problem.box.size:
+        raise InputError(
+            "[parameters]: there are none to fit; declare one as k = { min = 0.1, max = 10 }, "
+            "or run the model with 'trrbml simulate'"
+        )
+    if not any(len(channel.times) for channel in problem.objective.channels):
+        raise InputError(
+            "[sensors]: there are no readings to fit; a sensor needs a `column` with values "
+            "during the run, after any [fit] skip"
+        )
 
 
 def _prepare(request: Request) -> Path | None:

@@ -145,7 +145,10 @@ class Schedule:
 def _read(data: schema.Data | None, places: Mapping[Column, str], folder: Path) -> Log | None:
     if data is None:
         for column, place in places.items():
-            raise InputError(f"{place}: the column {column!r} needs a [data] section with a log")
+            hint = "; without `column` it is only simulated" * place.startswith("[sensors")
+            raise InputError(
+                f"{place}: the column {column!r} needs a [data] section with a log{hint}"
+            )
         return None
     try:
         if not isinstance(data.file, str):
