@@ -81,10 +81,11 @@ JOBS = {
     "mesh size": ({LAYERS: 'file = "huge.msh"'}, "simulate", "[mesh] file: huge.msh", LIMIT),
     "file size": ({"[mesh]": "#" * 10**7 + "\n[mesh]"}, "fit", "file size.toml", LIMIT),
     "cells memory": ({"= 20": "= 15_000_000"}, "fit", "[mesh] layers, cells", MEMORY),
+    "fit memory": ({"= 20": "= 850_000"}, "fit", "[mesh] cells", MEMORY),
     "rows memory": ({"log.csv": "longish.csv"}, "fit", "[data]: longish.csv", MEMORY),
     "log memory": ({"log.csv": "large.csv"}, "fit", "[data]: large.csv", MEMORY),
     "mesh memory": ({LAYERS: 'file = "large.msh"'}, "fit", "[mesh] file: large.msh", MEMORY),
-    "steps memory": ({"step = 1": "step = 1.1e-6"}, "fit", "step", MEMORY),
+    "steps memory": ({"step = 1": "step = 1.1e-6"}, "fit", "[time] step", MEMORY),
     "series memory": (
         {"step = 1": "step = 1e-5", "[sensors]": sensors(500)},
         "simulate",

@@ -187,3 +187,21 @@ def test_a_failed_run_keeps_the_earlier_result(run, slab, edit, tmp_path):
     edit("scale = 25.0", "scale = 26.0")
     assert run("fit", slab, "--out", out, "--resume").refuses("checkpoint.npz", "different problem")
     assert {name: (out / name).read_bytes() for name in before} == before
+
+
+def test_a_fit_says_what_the_file_lacks(run, slab):
+    text = slab.read_text(encoding="utf-8")
+    slab.write_text(text[: text.index("[sensors.")], encoding="utf-8")
+    assert run("fit", slab).refuses("slab.toml: [sensors]", "`column`")
+
+
+def test_days_taken_for_seconds_explain_a_short_run(run, tmp_path):
+    rows = "".join(f"{45000 + row / 288:.8f},20\n" for row in range(20))
+    (tmp_path / "log.csv").write_text("t,T\n" + rows)
+    (file := tmp_path / "days.toml").write_text(
+        'mesh.layers = [{ name = "a", thickness = 1, cells = 2 }]\n'
+        'data = { file = "log.csv", time = "t" }\n'
+        "regions.a = { conductivity = 1, capacity = 1 }\n"
+        "fit.skip = 600\n"
+    )
+    assert run("simulate", file).refuses("[fit] skip", "spreadsheet's date")

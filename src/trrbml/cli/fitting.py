@@ -10,6 +10,7 @@ from trrbml.analysis.numbers import number, with_error
 from trrbml.cli import paths, terminal
 from trrbml.errors import InputError
 from trrbml.fem.problem import MeshProblem
+from trrbml.limits import check_memory
 from trrbml.optimize.atomic import replacing
 from trrbml.optimize.methods import find_method
 from trrbml.optimize.minimize import check_fit, minimize
@@ -20,6 +21,8 @@ from trrbml.problem.problem import Problem
 
 _DEMO_START = 0.026, 0.02
 _MOST_MINIMA = 10
+_BYTES_PER_UNKNOWN = 1500.0
+"""About half of what a fit of two parameters takes, so that only a hopeless one is refused."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,7 @@ def _check_task(problem: MeshProblem) -> None:
             "[sensors]: there are no readings to fit; a sensor needs a `column` with values "
             "during the run, after any [fit] skip"
         )
+    check_memory("[mesh] cells", _BYTES_PER_UNKNOWN * problem.size)
 
 
 def _prepare(request: Request) -> Path | None:

@@ -1,5 +1,6 @@
 """What the commands share about files: loading a problem, and checking outputs before the work."""
 
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,7 +29,8 @@ def blaming(file: Path, unless: Path | None = None) -> Iterator[None]:
         own = [file, "scheduler:"] + ([unless, unless.absolute()] if unless else [])
         if str(error).startswith(tuple(map(str, own))):
             raise
-        raise InputError(f"{file}: {error}") from None
+        message = re.sub("^steps:", "[time] step:", str(error))
+        raise InputError(f"{file}: {message}") from None
 
 
 def check_writable(*files: Path) -> None:

@@ -42,9 +42,10 @@ class Schedule:
         self.warnings = list(self._log.warnings if self._log else ())
         self._grid, self._end, self._slack = _grid(sections.time, self._log)
         if sections.fit.skip > self._end - self._grid.start + self._slack:
+            doubts = [f"; {doubt}" for doubt in self.warnings if "read as seconds" in doubt]
             raise InputError(
                 f"[fit] skip: {sections.fit.skip:g} s leave out the whole run of "
-                f"{self._end - self._grid.start:g} s"
+                f"{self._end - self._grid.start:g} s{''.join(doubts)}"
             )
         self._inputs = {column: self._input(column, place) for column, place in inputs.items()}
 
