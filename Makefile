@@ -31,7 +31,7 @@ paper-table: $(READY)
 sanitize: $(READY)
 	rm -rf $(ASAN)
 	CC=gcc CFLAGS="-fsanitize=address,undefined -fno-sanitize-recover=all -fno-wrapv" \
-		$(BIN)/python setup.py -q build --build-base $(ASAN) --build-lib $(ASAN)/lib --parallel 2
+		$(BIN)/python setup.py -q build --build-base $(ASAN) --build-lib $(ASAN)/lib
 	PYTHONPATH=$(ASAN)/lib ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest -q --capture=sys -p no:cacheprovider tests/linalg tests/problem
@@ -46,7 +46,7 @@ check-lowest: $(READY)
 	PYTHON=$(BIN)/python scripts/check-lowest
 
 clean:
-	rm -rf build dist $(VENV) src/*.egg-info src/trrbml/_kernels/*.so
+	rm -rf build dist $(VENV) src/*.egg-info src/trrbml/*.so
 
 $(READY): pyproject.toml setup.py $(wildcard src/_ext/*)
 	PYTHON=$(PYTHON) scripts/set-up $(VENV)

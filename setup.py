@@ -1,34 +1,30 @@
-"""Builds the Cython kernels in src/_ext into trrbml._kernels. The rest is in pyproject.toml."""
+"""Builds the Cython kernels in src/_ext as trrbml._kernels. The rest is in pyproject.toml."""
 
-from pathlib import Path
+from glob import glob
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-KERNELS = Path("src/_ext")
-
-extensions = [
-    Extension(
-        f"trrbml._kernels.{source.stem}",
-        [source.as_posix()],
-        include_dirs=[KERNELS.as_posix()],
-        depends=[header.as_posix() for header in KERNELS.glob("*.h")],
-        extra_compile_args=["-O3", "-g0"],
-    )
-    for source in sorted(KERNELS.glob("*.pyx"))
-]
+kernels = Extension(
+    "trrbml._kernels",
+    ["src/_ext/kernels.pyx"],
+    include_dirs=["src/_ext"],
+    depends=glob("src/_ext/*.h"),
+    extra_compile_args=["-O3", "-g0"],
+)
 
 setup(
     ext_modules=cythonize(
-        extensions,
+        [kernels],
         build_dir="build/cython",
-        include_path=[KERNELS.as_posix()],
+        include_path=["src/_ext"],
         compiler_directives={
             "language_level": 3,
             "boundscheck": False,
             "wraparound": False,
             "cdivision": True,
             "initializedcheck": False,
+            "auto_pickle": False,
         },
     )
 )

@@ -5,11 +5,10 @@ import measure
 import numpy as np
 import pytest
 import scipy.linalg
-from trrbml._kernels.dual_norm import dual_norm
-from trrbml._kernels.gaussian import gaussian
 
 import trrbml
 from trrbml import _kernels
+from trrbml._kernels import dual_norm, gaussian
 from trrbml.linalg.cholesky import MatrixFamily
 from trrbml.linalg.field import Field
 from trrbml.linalg.march import DenseMarch

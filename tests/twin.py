@@ -72,6 +72,7 @@ class Twin:
     indefinite: bool = False
     readings: bool = False
     penalty: float = 0.0
+    held: float = 0.0
     dt: float = field(init=False)
 
     def __post_init__(self):
@@ -97,6 +98,9 @@ class Twin:
             (["q", 2.0, Product(0.5, ("k", "q"))][i % 3], rng.random(n) ** 4 / n, self.forcing * b)
             for i, b in enumerate(profiles[: self.sources])
         ]
+        if self.held:
+            self.stiffness.append((self.held, np.diag(np.eye(n)[-1])))
+            self.loads.append((self.held, np.eye(n)[-1], np.sin(7 * k * self.dt)))
         self.start = 20 + np.cos(np.linspace(0, 5, n)) if self.warm else np.zeros(n)
         count = self.sensors or (3 if self.readings else n)
         self.observe = np.eye(n)[np.linspace(0, n - 1, count).astype(int)]

@@ -1,11 +1,4 @@
-"""The dual norm of a residual, from the triangular factor of its representers' Gram matrix."""
-
-from libc.math cimport sqrt
-from libc.stdint cimport int64_t
-
-from simd cimport MOST_LANES, loops_for, loops_t
-
-import numpy as np
+# The dual norm of a residual, from the triangular factor of its representers' Gram matrix.
 
 
 def dual_norm(

@@ -1,8 +1,4 @@
-"""The Gaussian kernel exp(-shape |x - centre|^2) and its derivative."""
-
-from libc.math cimport exp
-
-import numpy as np
+# The Gaussian kernel exp(-shape |x - centre|^2) and its derivative.
 
 
 def gaussian(const double[::1] x, const double[:, ::1] centres, double shape):

@@ -1,11 +1,7 @@
-"""Solves (m_i T + a_i) y_i = f_i in place for many modes i, where T is the time derivative.
+# Solves (m_i T + a_i) y_i = f_i in place for many modes i, where T is the time derivative.
+#
+# Rows run over time and columns over modes.
 
-Rows run over time and columns over modes.
-"""
-
-from simd cimport flush_subnormals, restore_subnormals
-
-import numpy as np
 
 ctypedef fused number:
     double

@@ -1,15 +1,6 @@
-"""Repacks a sparse triangular factor into the panels that ``simd.h`` describes.
-
-The factor comes in compressed columns with sorted rows, so each column starts with its diagonal.
-"""
-
-from libc.math cimport sqrt
-from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memcmp
-
-from simd cimport PANEL_WIDTH, SPARE, padded, panel_size
-
-import numpy as np
+# Repacks a sparse triangular factor into the panels that ``simd.h`` describes.
+#
+# The factor comes in compressed columns with sorted rows, so each column starts with its diagonal.
 
 
 def find_panels(const int64_t[::1] starts, const int32_t[::1] rows, Py_ssize_t window):

@@ -46,10 +46,3 @@ cdef extern from "simd.h" nogil:
     Py_ssize_t panel_size(Py_ssize_t width, Py_ssize_t height)
     unsigned flush_subnormals()
     void restore_subnormals(unsigned mode)
-
-
-cdef inline const loops_t *loops_for(int variant) except NULL:
-    cdef const loops_t *loops = find_loops(variant)
-    if loops == NULL:
-        raise ValueError(f"this processor cannot run kernel variant {variant}")
-    return loops

@@ -124,7 +124,12 @@ TARGET INLINE void NAME(backward_panel_lanes)(const int w, ptrdiff_t height, con
         __builtin_prefetch(values - 256); /* Hardware prefetchers expect rising addresses. */     \
         panel(w, h, rows, values, first, x);                                                      \
     }
+#if LANES > 4 /* A single vector has no use for the widest registers. */
+#define SINGLE(stem) stem##_avx2
+#else
+#define SINGLE(stem) NAME(stem)
 SWEEPS(, double)
+#endif
 SWEEPS(_lanes, lanes_t)
 
 /* Entry i of `count` rows of length `size` goes to slot place[i], or i without `place`.
@@ -225,13 +230,14 @@ TARGET static double NAME(product_squares)(const double *a, ptrdiff_t height, pt
 
 static const loops_t NAME(loops) = {
     LANES,
-    NAME(forward), NAME(backward), NAME(multiply),
+    SINGLE(forward), SINGLE(backward), SINGLE(multiply),
     NAME(forward_lanes), NAME(backward_lanes), NAME(multiply_lanes),
     NAME(interleave), NAME(deinterleave),
     NAME(three_term), NAME(add_product), NAME(product_squares),
 };
 
 #undef lanes_t
+#undef SINGLE
 #undef NAME
 #undef TARGET
 #undef LANES

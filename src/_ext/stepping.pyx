@@ -1,24 +1,6 @@
-"""Triangular solves, symmetric products and implicit Euler on a Cholesky factor.
-
-Vectors are the rows of C-ordered arrays. The callers in ``trrbml.linalg`` check all shapes.
-"""
-
-from cpython.exc cimport PyErr_CheckSignals
-from libc.stdint cimport int32_t, uintptr_t
-from libc.string cimport memcpy
-
-from simd cimport (
-    MOST_LANES, SPARE, factor_t, find_loops, flush_subnormals, loops_for, loops_t,
-    restore_subnormals, run_t, symmetric_t,
-)
-
-import numpy as np
-
-VARIANTS = {
-    name: variant
-    for variant, name in enumerate(["portable", "avx2", "avx512"])
-    if find_loops(variant) != NULL
-}
+# Triangular solves, symmetric products and implicit Euler on a Cholesky factor.
+#
+# Vectors are the rows of C-ordered arrays. The callers in ``trrbml.linalg`` check all shapes.
 
 
 cdef class Factor:
@@ -177,7 +159,7 @@ def march(
 
     All is in the factor's order. ``state`` ends as the last one; the adjoint runs in ``reverse``.
     """
-    cdef const loops_t *loops = loops_for(min(variant, 1))  # One vector gains nothing from AVX-512.
+    cdef const loops_t *loops = loops_for(variant)
     cdef Py_ssize_t size = block.shape[1], steps = block.shape[0], i, k
     cdef double[:, ::1] scratch = np.zeros((2, size + SPARE))
     cdef double *old = &scratch[0, 0]

@@ -14,6 +14,10 @@ class NotDefiniteError(InputError):
     """A matrix that has to be positive (semi)definite is not."""
 
 
+class NoGradientError(InputError):
+    """A coefficient's gradient is not finite, as that of a square root at zero."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """End a message about an unknown name with the nearest match, or else with the choices."""
     by_lower = {name.lower(): name for name in known}

@@ -16,6 +16,8 @@ MAX_STARTS = 10_000
 MAX_PROBLEM_FILE_BYTES = 10**7
 MAX_LOG_BYTES = 10**9
 MAX_MESH_BYTES = 4 * 10**9
+BYTES_PER_UNKNOWN = 1500.0
+"""The least that a fit of a large problem takes; most take two to ten times as much."""
 
 _ALWAYS_FITS = 50e6
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

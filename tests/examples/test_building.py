@@ -11,9 +11,12 @@ from trrbml.examples.grid import CrossedGrid
 REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
 
 
-@pytest.mark.parametrize("solver", ["krylov", "march"])
-@pytest.mark.parametrize("row", REFERENCE, ids=range(len(REFERENCE)))
-def test_matches_the_reference_values(row, solver):
+# Marching 10,000 steps takes ten seconds, so it leaves out two rows that differ only in mu.
+@pytest.mark.parametrize(
+    ("solver", "index"), [*(("krylov", i) for i in range(7)), *(("march", i) for i in range(2, 7))]
+)
+def test_matches_the_reference_values(solver, index):
+    row = REFERENCE[index]
     problem = trrbml.examples.building(
         row["cells"], row["steps"], row["forcing"], row["parameters"]
     )

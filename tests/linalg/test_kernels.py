@@ -9,9 +9,8 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from trrbml._kernels.dual_norm import dual_norm
-from trrbml._kernels.gaussian import gaussian
 
+from trrbml._kernels import dual_norm, gaussian
 from trrbml.errors import NotDefiniteError
 from trrbml.linalg.cholesky import MatrixFamily
 from trrbml.linalg.field import Field

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from twin import KINDS, TRUTH, Twin, points
+from twin import KINDS, NAMES, TRUTH, Twin, points
 
 import trrbml
 from trrbml.models import residuals
@@ -79,7 +79,9 @@ def test_dual_norms_equal_those_taken_in_the_full_space(kind, monkeypatch):
     found = reduced.residuals.primal((state.thetas, state.primal.dense(), True))
     assert found == pytest.approx(np.sqrt(np.sum(residual * (residual @ inverse))), rel=1e-8)
     monkeypatch.setattr(residuals, "_MOST_OUTPUT_VECTORS", 0)
-    direct = residuals.Residuals(reduced.system).adjoint(state.thetas, state)
+    direct = residuals.Residuals(reduced.system, reduced.residuals.constants.reference).adjoint(
+        state.thetas, state
+    )
     assert reduced.residuals.adjoint(state.thetas, state) == pytest.approx(direct, rel=1e-7)
 
 
@@ -171,3 +173,15 @@ def test_reduced_solves_do_not_grow_with_the_steps():
         reduced.extend([0.02, 0.03])
         sizes.append(reduced.state([0.03, 0.03]).primal.space.size)
     assert sizes[1] < 1.6 * sizes[0]
+
+
+@SOLVERS
+def test_bounds_vanish_far_from_the_centre_of_a_wide_box(solver):
+    ranges = [trrbml.Parameter(name, 0, 1e3) for name in NAMES]
+    full = trrbml.FullOrderModel(Twin(sensors=4).problem(parameters=ranges), solver)
+    reduced = trrbml.ReducedModel(full)
+    for mu in ([500, 30, 500, 1], [0.04, 3, 1, 1]):
+        reduced.extend(mu)
+        exact, bound = assert_bounded(reduced, full, mu)
+        assert bound.value < 1e-6 * exact.value
+        assert bound.gradient.max() < 1e-4 * abs(exact.gradient).max()

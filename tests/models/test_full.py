@@ -118,3 +118,19 @@ def test_a_failed_evaluation_names_the_cause_and_leaves_the_model_usable():
     assert full.evaluate({"k": 2, "k2": 1, "c": 1, "q": 1}).value == pytest.approx(
         twin.value(np.array([2, 1, 1, 1]))
     )
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("penalty", [1e7, 1e14, 1e30])
+@pytest.mark.parametrize("sensors", [None, 4])
+def test_a_temperature_imposed_by_a_penalty_costs_no_accuracy(sensors, penalty, solver):
+    twin, mu = Twin(sensors=sensors, held=penalty, noise=1e-3), points(5, 1)[0]
+    full = trrbml.FullOrderModel(twin.problem(), solver)
+    reduced = trrbml.ReducedModel(full)
+    reduced.extend(mu)
+    assert_allclose(full.solve(mu)[:], twin.states(mu), atol=1e-10, rtol=0)
+    for model in (full, reduced):
+        assert_allclose(model.evaluate(mu).gradient, twin.gradient(mu), rtol=1e-8)
+    result = trrbml.minimize(twin.problem(), mu, options=trrbml.Options(solver=solver))
+    assert result.certified
+    assert_allclose(result.x, TRUTH, rtol=0.05)

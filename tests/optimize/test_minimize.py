@@ -260,3 +260,32 @@ def test_recovers_film_coefficients_planted_in_the_steel_rail(samples):
     result = minimize(Problem(**model, objective=Tracking(states[1:][:, nodes], observe)))
     assert result.certified
     assert_allclose(result.x, planted, rtol=1e-5)
+
+
+@METHODS
+def test_curvatures_that_differ_by_many_decades(method):
+    twin, truth = Twin(size=24, sensors=4), [0.05, 0.003]
+    (_, left), (_, right), film = twin.stiffness
+    model = {
+        "parameters": [Parameter("a", 0, 1e3), Parameter("b", 0, 1e3)],
+        "mass": twin.mass[0][1] + twin.mass[1][1],
+        "stiffness": [("a", left), ("b", right), film],
+        "sources": [(1e4, f, b[1:]) for _, f, b in twin.loads],
+        "dt": 0.1,
+        "steps": twin.steps,
+    }
+    target = trrbml.FullOrderModel(Problem(**model)).solve(truth)
+    result = minimize(Problem(**model, objective=Tracking(target, twin.observe)), method=method)
+    assert result.success
+    assert_allclose(result.x, truth, rtol=1e-5)
+
+
+@METHODS
+def test_a_gradient_that_is_infinite_on_a_bound(method):
+    root = Coefficient(lambda v: np.sqrt(v[0]), lambda v: [0.5 / np.sqrt(v[0]) if v[0] else np.inf])
+    model = ([Parameter("v", 0, 100)], [[1.0]], [[1.0]], [(root, [1.0], np.ones(20))])
+    target = trrbml.FullOrderModel(Problem(*model, dt=0.1, steps=20)).solve([0.5])
+    problem = Problem(*model, dt=0.1, steps=20, objective=Tracking(target))
+    assert minimize(problem, method=method).x[0] == pytest.approx(0.5, rel=1e-5)
+    with pytest.raises(ValueError, match=r"sources\[0\].*gradient.*must be finite"):
+        minimize(problem, [0], method=method)

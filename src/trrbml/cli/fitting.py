@@ -10,7 +10,7 @@ from trrbml.analysis.numbers import number, with_error
 from trrbml.cli import paths, terminal
 from trrbml.errors import InputError
 from trrbml.fem.problem import MeshProblem
-from trrbml.limits import check_memory
+from trrbml.limits import BYTES_PER_UNKNOWN, check_memory
 from trrbml.optimize.atomic import replacing
 from trrbml.optimize.methods import find_method
 from trrbml.optimize.minimize import check_fit, minimize
@@ -21,8 +21,6 @@ from trrbml.problem.problem import Problem
 
 _DEMO_START = 0.026, 0.02
 _MOST_MINIMA = 10
-_BYTES_PER_UNKNOWN = 1500.0
-"""About half of what a fit of two parameters takes, so that only a hopeless one is refused."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +96,7 @@ def _check_task(problem: MeshProblem) -> None:
             "[sensors]: there are no readings to fit; a sensor needs a `column` with values "
             "during the run, after any [fit] skip"
         )
-    check_memory("[mesh] cells", _BYTES_PER_UNKNOWN * problem.size)
+    check_memory("[mesh] cells", BYTES_PER_UNKNOWN * problem.size)
 
 
 def _prepare(request: Request) -> Path | None:

@@ -6,8 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml import _kernels
-from trrbml._kernels import stepping
-from trrbml._kernels.panels import find_panels, pack_rows, pack_values
+from trrbml._kernels import find_panels, pack_rows, pack_values
 from trrbml.errors import NotDefiniteError
 from trrbml.linalg import backends
 from trrbml.linalg.symmetric import compiled, sweep
@@ -54,7 +53,7 @@ class _Layout:
             and np.array_equal(self._source_rows, triangle.lower.indices)
         )
 
-    def pack(self, triangle: backends.Triangle) -> stepping.Factor:
+    def pack(self, triangle: backends.Triangle) -> _kernels.Factor:
         values = pack_values(
             self._starts,
             triangle.lower.data,
@@ -63,13 +62,13 @@ class _Layout:
             self._widths,
             self._heights,
         )
-        return stepping.Factor(self.place, self._runs, self._rows, values)
+        return _kernels.Factor(self.place, self._runs, self._rows, values)
 
 
 class Cholesky:
     """P A P' = R R'. All methods act on the rows of an array."""
 
-    def __init__(self, factor: stepping.Factor, place: np.ndarray, diagonal: np.ndarray) -> None:
+    def __init__(self, factor: _kernels.Factor, place: np.ndarray, diagonal: np.ndarray) -> None:
         self._factor = factor
         self.place = place
         """P moves entry i to ``place[i]``."""
@@ -88,18 +87,18 @@ class Cholesky:
         return self.backward(self.forward(rows))
 
     def sandwich(
-        self, matrix: stepping.Symmetric, rows: np.ndarray, out: np.ndarray | None = None
+        self, matrix: _kernels.Symmetric, rows: np.ndarray, out: np.ndarray | None = None
     ) -> np.ndarray:
         """R^-1 B R'^-1 x, for a matrix B from ``MatrixFamily.reordered``."""
         return sweep(rows, self.size, self._factor, matrix, self._factor, out)
 
     def march(
-        self, mass: stepping.Symmetric, state: np.ndarray, block: np.ndarray, reverse: bool
+        self, mass: _kernels.Symmetric, state: np.ndarray, block: np.ndarray, reverse: bool
     ) -> None:
         """Replace loads by the states of A u = mass @ state + load, all in the factor's order."""
         if state.shape != (self.size,) or block.shape[1:] != (self.size,):
             raise ValueError(f"expected vectors of length {self.size}")
-        stepping.march(self._factor, mass, state, block, reverse, _kernels.VARIANT)
+        _kernels.march(self._factor, mass, state, block, reverse, _kernels.VARIANT)
 
 
 class MatrixFamily:
@@ -137,7 +136,7 @@ class MatrixFamily:
             layout = self._layout = _Layout(triangle)
         return Cholesky(layout.pack(triangle), layout.place, diagonal)
 
-    def reordered(self, weights: np.ndarray, factor: Cholesky) -> stepping.Symmetric:
+    def reordered(self, weights: np.ndarray, factor: Cholesky) -> _kernels.Symmetric:
         """A weighted sum in the order of a factor."""
         values, place = self._terms @ weights, factor.place
         used = np.flatnonzero((values != 0) & (self._rows != self._columns))

@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from trrbml import _kernels
-from trrbml._kernels.stepping import three_term
+from trrbml._kernels import three_term
 from trrbml.limits import check_memory
 from trrbml.linalg.cholesky import MatrixFamily
 from trrbml.linalg.field import Field, add_product, in_space_together, total, zero

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from trrbml import _kernels
-from trrbml._kernels import stepping
 from trrbml.linalg.cholesky import MatrixFamily
 from trrbml.linalg.field import Field
 from trrbml.linalg.hapod import Hapod
@@ -83,5 +82,5 @@ class DenseMarch:
 
     def _march(self, load: Field, adjoint: bool) -> Field:
         states = load.in_space(lambda rows: rows @ self._inverse.T).dense()
-        stepping.march_dense(self._propagator, states, adjoint, _kernels.VARIANT)
+        _kernels.march_dense(self._propagator, states, adjoint, _kernels.VARIANT)
         return Field(None, states @ self._inverse)

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml import _kernels
-from trrbml._kernels import stepping
 
 _scratch = threading.local()
 
@@ -15,9 +14,9 @@ _scratch = threading.local()
 def sweep(
     rows: np.ndarray,
     size: int,
-    backward: stepping.Factor | None = None,
-    matrix: stepping.Symmetric | None = None,
-    forward: stepping.Factor | None = None,
+    backward: _kernels.Factor | None = None,
+    matrix: _kernels.Symmetric | None = None,
+    forward: _kernels.Factor | None = None,
     out: np.ndarray | None = None,
 ) -> np.ndarray:
     """Call the kernel of that name on operands of the given size."""
@@ -26,17 +25,17 @@ def sweep(
     if rows.ndim != 2 or rows.shape[1] != size or out.shape != rows.shape:
         raise ValueError(f"expected rows of length {size}, got shape {rows.shape}")
     if getattr(_scratch, "size", -1) < size:
-        _scratch.memory, _scratch.size = stepping.workspace(size), size
-    stepping.sweep(backward, matrix, forward, rows, out, _scratch.memory, _kernels.VARIANT)
+        _scratch.memory, _scratch.size = _kernels.workspace(size), size
+    _kernels.sweep(backward, matrix, forward, rows, out, _scratch.memory, _kernels.VARIANT)
     return out
 
 
 def compiled(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, diagonal: np.ndarray
-) -> stepping.Symmetric:
+) -> _kernels.Symmetric:
     """The kernels' form of a matrix, from the compressed rows of its strict lower triangle."""
     starts, columns = (np.asarray(indices, dtype=np.int32) for indices in (starts, columns))
-    return stepping.Symmetric(starts, columns, values, diagonal)
+    return _kernels.Symmetric(starts, columns, values, diagonal)
 
 
 class Symmetric(Protocol):

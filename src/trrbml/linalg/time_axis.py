@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import schur
 
-from trrbml._kernels.modal import recur, substitute
+from trrbml._kernels import recur, substitute
 from trrbml.limits import check_memory
 from trrbml.linalg.orthogonal import Basis
 from trrbml.linalg.tall import BLOCK_ROWS, orthonormal_span

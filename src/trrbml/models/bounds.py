@@ -47,7 +47,7 @@ class _Bounds:
     def value(self) -> float:
         if not self._coercivity:
             return math.inf
-        first, gap = self._value_error, self._output_gap
+        first, gap = self.reduction_error, self._output_gap
         projected = getattr(self._state.system, "projected", None)
         summed = self._state.value + (projected.anchor_value if projected else 0.0)
         return first + 2 * self._root_misfit * gap + gap**2 + _SUMMATION * summed
@@ -60,7 +60,8 @@ class _Bounds:
         return np.nan_to_num(bounds, nan=math.inf, posinf=math.inf)
 
     @cached_property
-    def _value_error(self) -> float:
+    def reduction_error(self) -> float:
+        """The first stage of the value's bound: the part that a better model can remove."""
         raise NotImplementedError
 
     def _gradient_error(self, index: int, slopes: Thetas, load: float, direct: float) -> float:
@@ -90,7 +91,7 @@ class _Bounds:
 
     @cached_property
     def _root_misfit(self) -> float:
-        return math.sqrt(self._state.misfit + self._value_error)
+        return math.sqrt(self._state.misfit + self.reduction_error)
 
     @cached_property
     def _output_gap(self) -> float:
@@ -167,7 +168,7 @@ class ReducedBounds(_Bounds):
         return self._residuals.adjoint(self._state.thetas, self._state)
 
     @cached_property
-    def _value_error(self) -> float:
+    def reduction_error(self) -> float:
         return self._adjoint_residual * self.state + (self._gain * self.state) ** 2
 
     def _gradient_error(self, index: int, slopes: Thetas, load: float, direct: float) -> float:
@@ -195,7 +196,7 @@ class KernelBounds(_Bounds):
         return self._stability * (residual + self._constants.operator_norm(slopes) * self.state)
 
     @cached_property
-    def _value_error(self) -> float:
+    def reduction_error(self) -> float:
         outputs = self._gain * self.state
         return 2 * math.sqrt(self._state.misfit) * outputs + outputs**2
 

@@ -1,7 +1,7 @@
 """The norm of the error bounds, and the constants of coercivity and continuity in it.
 
-The norm is that of X = A + shift M at the centre of the box. The shift, about 1/T, keeps it a norm
-for insulated bodies. Min- and max-theta serve where their assumptions hold, and eigenproblems
+The norm is that of X = A + shift M at some reference parameters. The shift, about 1/T, keeps it a
+norm for insulated bodies. Min- and max-theta serve where their assumptions hold, and eigenproblems
 where they do not.
 """
 
@@ -18,7 +18,7 @@ from trrbml.linalg.symmetric import SparseSymmetric
 from trrbml.linalg.time_axis import Steps, TimeBasis
 from trrbml.linalg.truncation import truncation_errors
 from trrbml.models import data
-from trrbml.models.full import FullSystem
+from trrbml.models.assembled import FullSystem
 from trrbml.models.system import Thetas
 from trrbml.problem.terms import MatrixTerms
 
@@ -27,7 +27,7 @@ _FEW_OUTPUTS = 150
 
 
 class Constants:
-    def __init__(self, full: FullSystem) -> None:
+    def __init__(self, full: FullSystem, reference: Thetas) -> None:
         self._full, self._problem = full, full.terms.problem
         problem, axis = self._problem, full.terms.inner
         slowest = axis.slowest_rate()
@@ -37,7 +37,7 @@ class Constants:
         """(rate + shift) |(T + rate)^-1| stays below this, as T + T' is positive."""
         self.fastest = 2 / problem.dt
         """A bound on the norm of T."""
-        self.reference = full.terms.values(problem.box.centre)
+        self.reference = reference
         self.factor = full.family.factorise(self._energy(self.reference))
         self._term_norms: dict[int, float] = {}
 

@@ -16,8 +16,8 @@ from trrbml.problem.objective import Readings, Tracking, is_diagonal
 from trrbml.problem.problem import Problem
 from trrbml.problem.trajectory import Trajectory
 
-_CHANNEL_ENTRIES = 2e7
-"""A triangular factor for each output may take this many entries in all."""
+_CHANNELS, _CHANNEL_ENTRIES = 300, 2e7
+"""A triangular factor for each output pays for this many outputs, and entries in all."""
 _BLOCK_ENTRIES = 2_000_000
 
 
@@ -100,6 +100,7 @@ def misfit(problem: Problem, axis: Axis) -> Misfit:
     compact = (
         squares
         and isinstance(inner, TimeBasis)
+        and problem.outputs.size <= _CHANNELS
         and problem.outputs.size * axis.size**2 <= _CHANNEL_ENTRIES
     )
     if isinstance(objective, Readings):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from trrbml._kernels.gaussian import gaussian
+from trrbml._kernels import gaussian
 from trrbml.errors import InputError
 from trrbml.linalg.field import Field
 from trrbml.linalg.threads import one_blas_thread

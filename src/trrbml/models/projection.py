@@ -10,17 +10,20 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from trrbml.errors import NotDefiniteError
 from trrbml.limits import check_memory
 from trrbml.linalg.field import Field, Operator
+from trrbml.linalg.lifting import LiftingSolver, Solver
 from trrbml.linalg.march import DenseMarch
 from trrbml.linalg.modes import ModalSolver
 from trrbml.linalg.orthogonal import Basis
 from trrbml.linalg.symmetric import DenseSymmetric, SparseSymmetric
 from trrbml.linalg.time_axis import TimeBasis
-from trrbml.models.full import FullSystem
+from trrbml.models.assembled import FullSystem
 from trrbml.models.misfits import Misfit, ProjectedMisfit, SharedMisfit, bordered
 from trrbml.models.state import State
-from trrbml.models.system import Solver, System, Thetas
+from trrbml.models.system import System, Thetas
 
 _FEW_OUTPUTS = 64
+_STATIC = 1e8
+"""A coordinate that reacts this much faster than a step is held, as by a penalty."""
 _ANCHOR_GAIN = 1e-2
 """The misfit's anchor moves when a snapshot fits this much better."""
 
@@ -35,6 +38,8 @@ class ReducedSystem(System):
         self.reference = centre = self.terms.values(problem.box.centre)
         energy = problem.stiffness.combine(centre.stiffness)
         self.product = SparseSymmetric(energy + problem.mass.combine(self._shift * centre.mass))
+        self.latest = centre
+        """The coefficients of the latest snapshot."""
         self.basis = Basis(problem.size, self.product.multiply)
         self.mass = [DenseSymmetric(np.zeros((0, 0))) for _ in full.mass]
         self.stiffness = [DenseSymmetric(np.zeros((0, 0))) for _ in full.stiffness]
@@ -63,17 +68,17 @@ class ReducedSystem(System):
 
         With a tolerance for them, the leading modes of the sensitivities join too.
         """
+        self.latest = state.thetas
         tolerance /= self._distortion(state.thetas)
-        coordinates = self._absorb(state.primal, tolerance)
-        self._absorb(state.adjoint, adjoint_tolerance / self._distortion(state.thetas))
+        held = self.full.held_rows(state.thetas)
+        coordinates = self._absorb(state.primal, tolerance, held)
+        self._absorb(state.adjoint, adjoint_tolerance / self._distortion(state.thetas), held)
         if sensitivity_tolerance is not None:
             for fields in state.sensitivity_batches(sensitivity_tolerance):
-                self._absorb_together(fields, sensitivity_tolerance)
+                self._absorb_together(fields, sensitivity_tolerance, held)
         self._project()
         if self.projected and state.misfit < _ANCHOR_GAIN * self.projected.anchor_value:
-            missing = (0, 0), (0, self.basis.size - coordinates.shape[1])
-            sampled = self.projected.full.sample(coordinates)
-            sampled = sampled.in_space(lambda rows: np.pad(rows, missing))
+            sampled = self.projected.full.sample(coordinates).in_space(self._padded)
             self.projected.move_anchor(sampled, self.basis_outputs())
 
     def contents(self) -> tuple[np.ndarray, np.ndarray | None]:
@@ -91,17 +96,30 @@ class ReducedSystem(System):
         """C times each basis vector, for a tracking objective."""
         return self.basis.rows if self.full.observe[0] is None else self._observed[0].T
 
-    def _absorb(self, snapshots: Field, tolerance: float) -> Field:
+    def _absorb(self, snapshots: Field, tolerance: float, held: np.ndarray) -> Field:
         if self.terms.steady:  # The start may dwarf the changes, which the tolerance is about.
-            self.basis.absorb(snapshots.rows(slice(1)), relative=1e-3 * tolerance)
+            self._absorb_rows(snapshots.rows(slice(1)), 1e-3 * tolerance, held)
             snapshots = snapshots.in_time(lambda columns: columns[1:])
         compact = snapshots.compact()
-        return Field(compact.time, self.basis.absorb(compact.space.copy(), relative=tolerance))
+        return Field(compact.time, self._absorb_rows(compact.space.copy(), tolerance, held))
 
-    def _absorb_together(self, fields: list[Field], tolerance: float) -> None:
+    def _absorb_rows(self, rows: np.ndarray, tolerance: float, held: np.ndarray) -> np.ndarray:
+        """The energy in held rows would dwarf all the rest, so they get vectors of their own."""
+        if len(held) == 0:
+            return self.basis.absorb(rows, relative=tolerance)
+        boundary = np.zeros_like(rows)
+        boundary[:, held], rows[:, held] = rows[:, held], 0
+        parts = [self.basis.absorb(part, relative=tolerance) for part in (boundary, rows)]
+        return self._padded(parts[0]) + parts[1]
+
+    def _padded(self, coordinates: np.ndarray) -> np.ndarray:
+        return np.pad(coordinates, ((0, 0), (0, self.basis.size - coordinates.shape[1])))
+
+    def _absorb_together(self, fields: list[Field], tolerance: float, held: np.ndarray) -> None:
         """Each field counts the same, whatever the units of its parameter."""
         spaces = [field.compact().space for field in fields]
         rows = np.vstack(spaces)
+        rows[:, held] = 0
         owners = np.repeat(np.arange(len(spaces)), [len(space) for space in spaces])
         squares = np.bincount(owners, np.einsum("ij,ij->i", rows, self.product.multiply(rows)))
         rows /= np.sqrt(np.where(squares > 0, squares, 1))[owners, None]
@@ -109,10 +127,7 @@ class ReducedSystem(System):
 
     def _distortion(self, thetas: Thetas) -> float:
         """How unevenly the basis's norm weighs the parts of the energy norm at these values."""
-        here = np.abs(np.concatenate([thetas.mass, thetas.stiffness]))
-        centre = np.abs(np.concatenate([self.reference.mass, self.reference.stiffness]))
-        ratios = here[here * centre > 0] / centre[here * centre > 0]
-        return max(math.sqrt(ratios.max() / ratios.min()) / 4, 1.0) if len(ratios) else 1.0
+        return max(math.sqrt(thetas.spread(self.reference)) / 4, 1.0)
 
     def _project(self) -> None:
         """Extend every projection by the rows that it lacks."""
@@ -141,10 +156,17 @@ class ReducedSystem(System):
         axis = self.terms.inner
         if self.basis.size == 0:
             return _NoUnknowns()
+        mass, stiffness = self.matrices(thetas)
         try:
-            if isinstance(axis, TimeBasis):
-                return ModalSolver(*self.matrices(thetas), axis, self._shift)
-            return DenseMarch(*self.matrices(thetas), axis.dt)
+            if not isinstance(axis, TimeBasis):
+                return DenseMarch(mass, stiffness, axis.dt)
+            solver = ModalSolver(mass, stiffness, axis, self._shift)
+            held = np.flatnonzero(np.diag(stiffness) > _STATIC * np.diag(mass) / axis.dt)
+            if len(held) == 0:
+                return solver
+            factor = cho_factor((mass / axis.dt + stiffness)[np.ix_(held, held)])
+            rows = mass[held], stiffness[held]
+            return LiftingSolver(solver, axis, held, rows, lambda x: cho_solve(factor, x.T).T)
         except LinAlgError:
             raise NotDefiniteError("mass and stiffness: M / dt + A is not definite at mu") from None
 

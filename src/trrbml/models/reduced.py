@@ -1,6 +1,5 @@
 """The reduced-basis tier."""
 
-from functools import cached_property
 from typing import Any
 
 from trrbml.errors import InputError
@@ -12,6 +11,7 @@ from trrbml.models.residuals import Residuals
 from trrbml.models.state import Evaluation, State
 
 POD_TOLERANCE = 1e-11
+_FAR_FROM_NORM = 30.0
 
 
 class ReducedModel:
@@ -27,6 +27,7 @@ class ReducedModel:
         self.full, self.problem = full, full.problem
         with one_blas_thread():
             self.system = ReducedSystem(full.system)
+        self._residuals: Residuals | None = None
 
     @property
     def size(self) -> int:
@@ -54,7 +55,12 @@ class ReducedModel:
     def bounds(self, state: State) -> ReducedBounds:
         return ReducedBounds(self.residuals, state)
 
-    @cached_property
+    @property
     def residuals(self) -> Residuals:
-        """Built on first use: only the bounds need it."""
-        return Residuals(self.system)
+        """Built on first use, and again when the snapshots have moved far from its norm."""
+        system, known = self.system, self._residuals
+        reference = known.constants.reference if known else system.reference
+        if system.latest.spread(reference) > _FAR_FROM_NORM:
+            known, reference = None, system.latest
+        self._residuals = known or Residuals(system, reference)
+        return self._residuals

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from trrbml import _kernels
-from trrbml._kernels.dual_norm import dual_norm
+from trrbml._kernels import dual_norm
 from trrbml.linalg.cholesky import Cholesky
 from trrbml.linalg.field import Field, total
 from trrbml.linalg.orthogonal import Basis
@@ -83,9 +83,9 @@ class Representers:
 
 
 class Residuals:
-    def __init__(self, reduced: ReducedSystem) -> None:
+    def __init__(self, reduced: ReducedSystem, reference: Thetas) -> None:
         self._reduced, self._full, self._terms = reduced, reduced.full, reduced.terms
-        self.constants = Constants(self._full)
+        self.constants = Constants(self._full, reference)
         self._representers = Representers(self.constants.factor)
         self._known = -1
         # Where the start is given, its coordinate has no equation.

@@ -10,7 +10,8 @@ import numpy as np
 from trrbml.errors import InputError
 from trrbml.linalg.field import Field, total
 from trrbml.linalg.krylov import TIGHTEST
-from trrbml.models.system import Solver, System, Thetas
+from trrbml.linalg.lifting import Solver
+from trrbml.models.system import System, Thetas
 
 _BATCH_ENTRIES = 4_000_000
 

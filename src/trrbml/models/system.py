@@ -6,21 +6,18 @@ U holds the change from a given initial state, so a warm start is just a further
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from trrbml.linalg.field import Field, Operator, total
+from trrbml.linalg.lifting import Solver
 from trrbml.linalg.symmetric import Symmetric
 from trrbml.linalg.time_axis import Steps, TimeBasis, WithStart
 from trrbml.models.misfits import Misfit
 from trrbml.problem.coefficients import Weights
 from trrbml.problem.problem import Problem, Steady
 from trrbml.problem.terms import VectorTerms
-
-
-class Solver(Protocol):
-    def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]: ...
 
 
 class Thetas(NamedTuple):
@@ -34,6 +31,13 @@ class Thetas(NamedTuple):
 
     def column(self, index: int) -> "Thetas":
         return Thetas(*(group[:, index] for group in self))
+
+    def spread(self, other: "Thetas") -> float:
+        """The largest ratio to the other's mass and stiffness terms, over the smallest."""
+        here, there = (np.abs(np.append(t.mass, t.stiffness)) for t in (self, other))
+        both = (here > 0) & (there > 0)
+        ratios = here[both] / there[both]
+        return float(ratios.max() / ratios.min()) if both.any() else 1.0
 
 
 class Terms:

@@ -13,6 +13,7 @@ from trrbml.optimize.quadratic import box_minimum, damped, decrease
 from trrbml.optimize.tiers import Point
 
 _SHORTEST = 1e-14
+_LARGEST_FALL, _NEGLIGIBLE = 10.0, 1e-7
 _FAST_DECREASE = 0.2
 """While J falls by this share in a step, the residual is not what holds it up."""
 
@@ -34,13 +35,16 @@ class GaussNewton:
         if self._corrected:
             values, vectors = np.linalg.eigh(hessian + self._correction)
             hessian = (vectors * np.abs(values)) @ vectors.T
-        below, above = np.minimum(self._lower - point.x, 0), np.maximum(self._upper - point.x, 0)
+        # A range from zero spans all decades, and one jump to its end could pass over the minimum.
+        gradual = (point.tiers.problem.box.lower == 0) & (point.x > _NEGLIGIBLE)
+        lower = np.maximum(self._lower, gradual * point.x / _LARGEST_FALL)
+        below, above = np.minimum(lower - point.x, 0), np.maximum(self._upper - point.x, 0)
         free = ~(((below == 0) & (gradient > 0)) | ((above == 0) & (gradient < 0)))
         while self._radius > _SHORTEST and free.any():
             damping = _damping(gradient[free], hessian[np.ix_(free, free)], self._radius)
             step = box_minimum(gradient, damped(hessian, damping), below, above)
             self._predicted = decrease(gradient, hessian, step)
-            moved = np.where(step <= below, self._lower, point.x + step)
+            moved = np.where(step <= below, lower, point.x + step)
             yield np.where(step >= above, self._upper, moved)
             self._radius = min(float(np.linalg.norm(step)), self._radius) / 4
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from trrbml.errors import InputError
+from trrbml.limits import BYTES_PER_UNKNOWN, check_memory
 from trrbml.linalg.krylov import TIGHTEST
 from trrbml.linalg.threads import one_blas_thread
 from trrbml.models import data
@@ -95,6 +96,7 @@ def check_fit(problem: Problem, method: str, options: Options | None) -> Options
         raise InputError("parameters: there are none to fit")
     if problem.objective is None or not (data.has_readings(problem) or problem.penalty_weight):
         raise InputError("objective: there are no readings to fit")
+    check_memory(f"problem of {problem.size:,} unknowns", BYTES_PER_UNKNOWN * problem.size)
     return options or Options()
 
 

@@ -12,6 +12,7 @@ from trrbml.optimize.gauss_newton import GaussNewton
 from trrbml.optimize.inner import Subproblem
 from trrbml.optimize.methods import Method
 from trrbml.optimize.options import Options
+from trrbml.optimize.quadratic import damped
 from trrbml.optimize.stopping import ROUGHEST_ADJOINT, PaperRule, Rule, ScaledRule
 from trrbml.optimize.tiers import Point, Tiers
 
@@ -39,6 +40,8 @@ class Progress:
     far: bool = False
     """Whether the last step was long, so that the next may be too."""
     idle: int = 0
+    patience: int = 0
+    """Iterations left before BFGS starts from the Gauss-Newton matrix in place of the identity."""
     hessian: np.ndarray | None = None
     """BFGS keeps it between iterations on the full model."""
 
@@ -53,6 +56,7 @@ class TrustRegion:
         if method.error_aware:
             accuracy = (_PAPER_ACCURACY if method.reduced else TIGHTEST), _PAPER_ACCURACY
             self.progress = Progress(mu, options.error_radius, options.max_step, *accuracy)
+            self.progress.patience = 8 if method.reduced else 30 + 10 * len(mu)
         else:
             self.progress = Progress(mu, 1.0, options.max_step, *_LOOSEST, far=True)
         self._curvature_at: Point | None = None
@@ -75,16 +79,25 @@ class TrustRegion:
         subproblem = self._subproblem()
         found = subproblem.solve(start, self.options.max_inner_iterations if self._reduces else 1)
         if isinstance(subproblem.strategy, Bfgs) and not self._reduces:
-            stuck_for_good = found is None and progress.hessian is None
-            progress.hessian = subproblem.strategy.hessian if found else None
-            if found is None and not stuck_for_good:
+            learned, progress.hessian = progress.hessian, subproblem.strategy.hessian
+            if found is None and learned is not None:  # Perhaps that matrix is to blame.
+                progress.hessian = None
                 return False
         accepted = found is not None and self._judge(start, *found)
         gained = accepted and self.model.improves_on(start)
         progress.idle = 0 if gained else progress.idle + (accepted or found is None)
         if self.status is None:
             small = min(progress.radius, progress.max_step) < _SMALLEST_RADIUS
-            self._test(stuck=found is None or small or progress.idle >= _MOST_IDLE_ITERATIONS)
+            stuck = found is None or small or progress.idle >= _MOST_IDLE_ITERATIONS
+            if stuck and self.options.scaled and progress.patience > 0:
+                # Curvatures that differ by many decades defeat BFGS from the identity.
+                progress.patience, progress.idle, stuck = 0, 0, False
+                progress.radius, progress.max_step = (
+                    self.options.error_radius,
+                    self.options.max_step,
+                )
+            progress.patience -= 1
+            self._test(stuck)
         return accepted
 
     @property
@@ -92,21 +105,23 @@ class TrustRegion:
         return self.method.reduced
 
     def _subproblem(self) -> Subproblem:
-        options, progress, x = self.options, self.progress, self.model.x
-        curvature = self._curvature()
+        options, progress, start = self.options, self.progress, self.model
+        seeded = options.scaled and progress.patience <= 0
+        curvature, x = self._curvature(fresh=seeded), start.x
         if not self.method.error_aware:
             box = np.clip(x - progress.radius, 0, 1), np.clip(x + progress.radius, 0, 1)
             return Subproblem(GaussNewton(*box), self.rule, options, curvature)
         bfgs = Bfgs(options, min(options.first_step, progress.max_step))
+        bfgs.hessian = damped(curvature) if seeded else progress.hessian
         if not self._reduces:
-            bfgs.hessian = progress.hessian
             return Subproblem(bfgs, self.rule, options, curvature)
         widths = self.tiers.upper - self.tiers.lower
         offset = options.offset or _OFFSET_SHARE * float(np.max(np.diag(curvature) * widths**2))
 
         def excess(point: Point) -> float:
             allowed = progress.radius * (point.value + offset)
-            return point.error_bound / allowed if allowed > 0 else math.inf
+            added = point.error_bounds[0] - start.error_bounds[0]  # The start's own is rounding.
+            return added / allowed if allowed > 0 and added < math.inf else math.inf
 
         learned = KernelModel(self.tiers.reduced) if self.method.learned else None
         return Subproblem(bfgs, self.rule, options, curvature, excess, self.method.strict, learned)
@@ -119,7 +134,7 @@ class TrustRegion:
         error_aware = self.method.error_aware
         # Part of the first step's gain must survive. Asking for all would reject on rounding.
         gain = (0.9 if error_aware else 1e-3) * (start.value - cauchy.value) - start.noise
-        bound = candidate.error_bound if error_aware else math.inf
+        bound = candidate.error_bounds[1] if error_aware else math.inf
         if candidate.value - bound > start.value - gain:  # The necessary condition fails.
             return self._reject(start, candidate)
         if not error_aware:

@@ -15,6 +15,11 @@ _SMALLEST_SHARE = 1e-6
 """A parameter's accuracy is relative to its value, down to this share of its range."""
 
 
+def _sizes(point: Point) -> np.ndarray:
+    """Each parameter's own size in the unit box."""
+    return np.clip(np.abs(point.mu) / point.tiers.problem.box.slopes(point.mu), _SMALLEST_SHARE, 1)
+
+
 class ScaledRule:
     """Two tests in the unit box, neither of which depends on any units.
 
@@ -27,9 +32,10 @@ class ScaledRule:
         self.tolerance = tolerance
 
     def stationary(self, point: Point, curvature: np.ndarray) -> bool:
-        largest = float(np.diag(curvature).max())
-        scale, gradient = point.reducible + largest, point.gradient
-        allowed = self.tolerance * scale + _RESOLUTION * math.sqrt(largest * point.signal)
+        gradient, lengths = point.gradient, np.sqrt(np.diag(curvature))
+        reach = math.sqrt(point.reducible + float(lengths @ _sizes(point)) ** 2)
+        allowed = self.tolerance * (point.reducible + reach * lengths)
+        allowed += _RESOLUTION * math.sqrt(point.signal) * lengths
         room = np.where(gradient > 0, point.x, 1 - point.x)
         return bool(
             np.all((np.abs(gradient) <= allowed) | (room <= _SMALLEST_SHARE * self.tolerance))
@@ -37,18 +43,17 @@ class ScaledRule:
 
     def settled(self, point: Point, curvature: np.ndarray, share: float = 1.0) -> bool:
         """A ``share`` below one asks for more than the tolerance."""
-        box, gradient, tolerance = point.tiers.problem.box, point.gradient, share * self.tolerance
+        gradient, tolerance = point.gradient, share * self.tolerance
         hessian = damped(curvature)
         step = box_minimum(gradient, hessian, -point.x, 1 - point.x)
-        sizes = np.clip(np.abs(point.mu) / box.slopes(point.mu), _SMALLEST_SHARE, 1)
-        if np.all(np.abs(step) <= tolerance * sizes):
+        if np.all(np.abs(step) <= tolerance * _sizes(point)):
             return True
         negligible = tolerance**2 * point.reducible + _RESOLUTION**2 * point.signal
         return decrease(gradient, hessian, step) <= negligible
 
     def adjoint_tolerance(self, point: Point, curvature: np.ndarray) -> float:
         """Keeps the gradient's error far below what ``stationary`` allows."""
-        largest = float(np.diag(curvature).max())
+        largest = float(np.max(np.diag(curvature) * _sizes(point) ** 2))
         size = math.sqrt(point.reducible * largest)  # Of the gradient, by Cauchy and Schwarz.
         if size == 0:
             return TIGHTEST

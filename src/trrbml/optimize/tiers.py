@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from trrbml.errors import NotDefiniteError
+from trrbml.errors import NoGradientError, NotDefiniteError
 from trrbml.linalg.krylov import TIGHTEST
 from trrbml.models.full import FullOrderModel
 from trrbml.models.kernel import KernelModel
@@ -96,10 +96,11 @@ class Point:
             return self.state.value
 
     def trial_value(self) -> float:
-        """Infinite where the model has no solution, so that a search backs away."""
+        """Infinite where the model has no solution or no gradient, so that a search backs away."""
         try:
+            _ = self.state.slopes
             return self.value
-        except NotDefiniteError:
+        except (NotDefiniteError, NoGradientError):
             return math.inf
 
     @property
@@ -140,9 +141,11 @@ class Point:
         return other.value - self.value > other.noise / 100
 
     @cached_property
-    def error_bound(self) -> float:
+    def error_bounds(self) -> tuple[float, float]:
+        """Of the value: the part that is due to the reduction, and the whole."""
         with self.tiers.timed("bounds"):
-            return self.tiers.reduced.bounds(self.state).value
+            bounds = self.tiers.reduced.bounds(self.state)
+            return (bounds.reduction_error if bounds.value < math.inf else math.inf), bounds.value
 
     def tighten(self, tolerance: float, adjoint_tolerance: float) -> None:
         if self.tiers.full.solver == "krylov":

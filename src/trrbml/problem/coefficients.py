@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from trrbml.errors import InputError
+from trrbml.errors import InputError, NoGradientError
 from trrbml.problem import checks
 from trrbml.problem.parameters import Box
 
@@ -93,8 +93,10 @@ class Weights:
             gradients[rows, columns] += self._factors * others
         for index, label, entry in self._functions:
             assert isinstance(entry, Coefficient)
-            given = entry.gradient(mu.copy())
+            given = np.asarray(entry.gradient(mu.copy()))
             name = _at(label, "gradient", mu)
+            if given.dtype.kind == "f" and not np.isfinite(given).all():
+                raise NoGradientError(f"{name}: must be finite, but holds NaN or infinity")
             gradients[index, :-1] = checks.vector(name, given, self._size, "parameter")
         return gradients[:, :-1]
 
