@@ -11,6 +11,7 @@ ROWS: dict[str, dict] = {}
 
 
 def pytest_addoption(parser):
+    parser.addoption("--whole-plain", action="store_true", help="time every plain evaluation")
     parser.addoption("--save-table", type=Path, help="write this run's table as JSON")
     parser.addoption("--compare-table", type=Path, help="print a saved table beside this run's")
 

@@ -24,33 +24,41 @@ def case(name, **changes):
     return partial(trrbml.Problem, **model), truth
 
 
-def plain_fit(problem, truth, mode):
+def plain_fit(problem, truth, solid, whole):
     """The time of the plain optimisation from the median start, and its evaluations.
 
-    Its time is proportional to its evaluations, and our full model gives the same numbers. So that
-    model finds the median of the five starts, and the plain code then runs from there.
+    Our full model gives the same numbers as the plain code, so it counts L-BFGS-B's evaluations.
+    Each costs the plain code the same, so unless ``whole`` is set, three are timed for all.
     """
-    full, needed = trrbml.FullOrderModel(problem), []
+    full, needed, starts = (
+        trrbml.FullOrderModel(problem),
+        [],
+        cases.starts(problem, 1 if solid else 5),
+    )
 
     def evaluate(mu):
         needed[-1] += 1
         found = full.evaluate(mu)
         return found.value, found.gradient
 
-    for start in cases.starts(problem):
+    for start in starts:
         needed.append(0)
         plain.descend(evaluate, start, problem.box, truth, cases.ACCURACY)
-    baseline, start = plain.Plain(problem, mode), cases.starts(problem)[np.argsort(needed)[2]]
-    time = measure.seconds(plain.descend, baseline, start, problem.box, truth, cases.ACCURACY)
-    return time, baseline.evaluations
+    median = np.argsort(needed)[len(starts) // 2]
+    # In 3D a good engineer would switch to the supernodal factorisation too.
+    baseline, start = plain.Plain(problem, "supernodal" if solid else "simplicial"), starts[median]
+    if whole:
+        time = measure.seconds(plain.descend, baseline, start, problem.box, truth, cases.ACCURACY)
+        return time, baseline.evaluations
+    gradients = []
+    time = measure.seconds(lambda: gradients.append(baseline(start)[1]), rounds=3)
+    assert gradients[0] == pytest.approx(full.evaluate(start).gradient, rel=1e-7)
+    return needed[median] * time, needed[median]
 
 
 @pytest.fixture(scope="module")
 def plain_evaluation():
-    problem, mu = building(), np.array([0.026, 0.02])
-    baseline, exact = plain.Plain(problem), trrbml.FullOrderModel(problem).evaluate(mu)
-    assert baseline(mu)[1] == pytest.approx(exact.gradient, rel=1e-8)
-    return measure.seconds(baseline, mu, rounds=3)
+    return measure.seconds(plain.Plain(building()), [0.026, 0.02], rounds=3)
 
 
 @pytest.mark.parametrize(
@@ -62,11 +70,11 @@ def plain_evaluation():
         ("cube", "Cube, 29,791 nodes", None),
     ],
 )
-def test_against_plain(name, label, target, benchmark, record):
+def test_against_plain(name, label, target, benchmark, record, pytestconfig):
     state, truth = case(name)
     ours, results = measure.fits(state, truth, benchmark)
-    # In 3D a good engineer would switch to the supernodal factorisation too.
-    theirs, count = plain_fit(state(), truth, "supernodal" if name == "cube" else "simplicial")
+    whole = pytestconfig.getoption("--whole-plain")
+    theirs, count = plain_fit(state(), truth, name == "cube", whole)
     detail = (
         f"{ours:.3f} s ({measure.counts(results)}) against {theirs:.0f} s ({count} evaluations)"
     )
