@@ -36,8 +36,8 @@ sanitize: $(READY)
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest -q --capture=sys -p no:cacheprovider tests/linalg tests/problem
 
-check-wheel: $(READY)
-	PYTHON=$(BIN)/python scripts/check-install wheel
+check-wheel:
+	PYTHON=$(PYTHON) scripts/check-install wheel
 
 check-installs: $(READY)
 	PYTHON=$(BIN)/python scripts/check-install wheel sdist git wheel+cholmod sdist+cholmod git+cholmod

@@ -62,7 +62,7 @@ def _top(
     """Fit conductivities, capacities, film coefficients and sources to measurements.
 
     \b
-    A first session:
+    To begin with:
       trrbml demo --out demo           see a whole fit; open demo/report.html
       trrbml inspect part.msh          learn the names of the mesh's groups
       trrbml simulate part.toml        check the model by running it forward

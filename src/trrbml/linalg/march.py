@@ -52,14 +52,14 @@ class SparseMarch:
             snapshots.add(index, block)
 
         # Only the steps themselves are sequential. A second thread does the rest meanwhile.
-        with ThreadPoolExecutor(1) as helper:
+        with ThreadPoolExecutor(1) as second:
             block, stored = prepare(blocks[0]), None
             for index, following in pairwise(blocks):
-                coming = helper.submit(prepare, following)
+                coming = second.submit(prepare, following)
                 self._factor.march(self._mass, state, block, adjoint)
                 if stored:
                     stored.result()
-                stored, block = helper.submit(store, index, block), coming.result()
+                stored, block = second.submit(store, index, block), coming.result()
             self._factor.march(self._mass, state, block, adjoint)
             if stored:
                 stored.result()
