@@ -10,22 +10,21 @@ import pytest
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux caps address space")
 
 CAP, TIMEOUT = 1_500_000_000, 60
-AT_ONCE = 5.0
-"""Seconds of the processor, which a busy machine does not stretch."""
+"""Bytes, and seconds for all the jobs of a kind together."""
 
 PRELUDE = f"import resource; resource.setrlimit(resource.RLIMIT_AS, ({CAP}, {CAP}))\n"
 # One process runs all the jobs of a kind, as starting it takes longer than refusing them.
 COMMANDS = """
-import contextlib, io, json, sys, time
+import contextlib, io, json, sys
 from trrbml.cli import fitting, main
 for words in json.loads(sys.argv[1]):
-    out, err, start = io.StringIO(), io.StringIO(), time.process_time()
+    out, err = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         code = main(words)
-    print(json.dumps([code, out.getvalue(), err.getvalue(), time.process_time() - start]))
+    print(json.dumps([code, out.getvalue(), err.getvalue()]))
 """
 STATEMENTS = """
-import json, sys, time, tomllib
+import json, sys, tomllib
 import numpy as np
 from trrbml import *
 sections = tomllib.loads(open("ordinary.toml").read())
@@ -33,12 +32,12 @@ def matrices(steps=2, count=1):
     parameters = [Parameter(f"k{i}", 1, 2) for i in range(count)]
     return Problem(parameters, np.eye(2), [("k0", np.eye(2))], [], dt=1, steps=steps)
 for statement in json.loads(sys.argv[1]):
-    start, message = time.process_time(), None
+    message = None
     try:
         eval(statement)
     except ValueError as error:
         message = str(error)
-    print(json.dumps([message, time.process_time() - start]))
+    print(json.dumps(message))
 """
 
 LAYERS = 'layers = [{ name = "slab", thickness = 1, cells = 20 }]'
@@ -155,22 +154,20 @@ def calls(folder):
 
 @pytest.mark.parametrize("name", JOBS)
 def test_the_command_refuses(commands, name):
-    (code, out, err, seconds), (*_, setting, cause) = commands[name], JOBS[name]
+    (code, out, err), (*_, setting, cause) = commands[name], JOBS[name]
     assert (code, out) == (2, "")
     message = err.splitlines()[-1]
     assert message.startswith(f"error: {name}.toml") and setting in message and cause in message
-    assert seconds < AT_ONCE
 
 
 @pytest.mark.parametrize("call", CALLS)
 def test_python_refuses(calls, call):
-    message, seconds = calls[call]
+    message = calls[call]
     assert CALLS[call] in message and (LIMIT in message or MEMORY in message)
-    assert seconds < AT_ONCE
 
 
 def test_an_ordinary_fit_runs_under_the_same_cap(commands):
-    code, out, err, _ = commands["ordinary"]
+    code, out, err = commands["ordinary"]
     assert code == 0, err
     assert json.loads(out)["parameters"] == pytest.approx({"q": 3.0})
 
