@@ -39,7 +39,7 @@ def heated(mesh: skfem.Mesh, element: skfem.Element, steps: int) -> tuple[dict, 
         "steps": steps,
     }
     places = np.array([[0.2, 0.3, 0.2], [0.5, 0.5, 0.5], [0.9, 0.2, 0.4], [0.8, 0.85, 0.8]])
-    observe = sp.csr_matrix(basis.probes(places.T[: mesh.dim()]))
+    observe = sp.csr_array(basis.probes(places.T[: mesh.dim()]))
     probe = trrbml.Problem(**model, objective=trrbml.Tracking(np.zeros((steps, 4)), observe))
     readings = trrbml.FullOrderModel(probe).outputs(truth)[1:]
     return model | {"objective": trrbml.Tracking(readings, observe)}, truth

@@ -9,10 +9,10 @@ import scipy.linalg
 import trrbml
 from trrbml import _kernels
 from trrbml._kernels import dual_norm, gaussian
-from trrbml.linalg.cholesky import MatrixFamily
 from trrbml.linalg.field import Field
-from trrbml.linalg.march import DenseMarch
-from trrbml.linalg.threads import one_blas_thread
+from trrbml.schemes.march import DenseMarch
+from trrbml.solvers.cholesky import MatrixFamily
+from trrbml.solvers.threads import one_blas_thread
 
 cholmod = pytest.importorskip("sksparse.cholmod", reason="the baseline needs scikit-sparse")
 RANDOM = np.random.default_rng(0)

@@ -3,7 +3,7 @@
 import pytest
 
 import trrbml
-from trrbml.optimize.starts import multistart
+from trrbml.runs.starts import multistart
 
 distributed = pytest.importorskip("distributed", reason="needs the extra [dask]")
 

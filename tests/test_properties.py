@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from twin import KINDS, LOWER, NAMES, TRUTH, UPPER, Twin, points, stationarity
 
 import trrbml
-from trrbml.linalg import backends
+from trrbml.solvers import backends
 
 EXAMPLES = int(os.environ.get("TRRBML_EXAMPLES", "40"))
 

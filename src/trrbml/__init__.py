@@ -9,54 +9,54 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from trrbml import examples as examples
-    from trrbml.analysis import plot as plot
-    from trrbml.analysis.report import write_report as write_report
     from trrbml.errors import InputError as InputError
     from trrbml.files.export import export_fields as export_fields
     from trrbml.files.problems import heat_problem as heat_problem
     from trrbml.files.problems import load as load
-    from trrbml.models.full import FullOrderModel as FullOrderModel
     from trrbml.models.kernel import KernelModel as KernelModel
-    from trrbml.models.reduced import ReducedModel as ReducedModel
-    from trrbml.optimize.batch import minimize_many as minimize_many
-    from trrbml.optimize.checkpoint import load_checkpoint as load_checkpoint
-    from trrbml.optimize.minimize import minimize as minimize
+    from trrbml.models.linear.full import FullOrderModel as FullOrderModel
+    from trrbml.models.linear.reduced import ReducedModel as ReducedModel
     from trrbml.optimize.options import Options as Options
-    from trrbml.optimize.result import Result as Result
-    from trrbml.optimize.result_file import load_result as load_result
-    from trrbml.optimize.starts import multistart as multistart
     from trrbml.problem.coefficients import Coefficient as Coefficient
     from trrbml.problem.objective import Tikhonov as Tikhonov
     from trrbml.problem.objective import Tracking as Tracking
     from trrbml.problem.parameters import Parameter as Parameter
     from trrbml.problem.problem import Problem as Problem
+    from trrbml.report import plot as plot
+    from trrbml.report.page import write_report as write_report
+    from trrbml.runs.batch import minimize_many as minimize_many
+    from trrbml.runs.checkpoint import load_checkpoint as load_checkpoint
+    from trrbml.runs.minimize import minimize as minimize
+    from trrbml.runs.result import Result as Result
+    from trrbml.runs.result_file import load_result as load_result
+    from trrbml.runs.starts import multistart as multistart
     from trrbml.uncertainty.taylor import taylor_test as taylor_test
 
 __version__ = "0.1.0"
 
-_MODULES = {"examples": "trrbml.examples", "plot": "trrbml.analysis.plot"}
+_MODULES = {"examples": "trrbml.examples", "plot": "trrbml.report.plot"}
 _HOMES = {
     "Coefficient": "trrbml.problem.coefficients",
-    "FullOrderModel": "trrbml.models.full",
+    "FullOrderModel": "trrbml.models.linear.full",
     "InputError": "trrbml.errors",
     "KernelModel": "trrbml.models.kernel",
     "Options": "trrbml.optimize.options",
     "Parameter": "trrbml.problem.parameters",
     "Problem": "trrbml.problem.problem",
-    "ReducedModel": "trrbml.models.reduced",
-    "Result": "trrbml.optimize.result",
+    "ReducedModel": "trrbml.models.linear.reduced",
+    "Result": "trrbml.runs.result",
     "Tikhonov": "trrbml.problem.objective",
     "Tracking": "trrbml.problem.objective",
     "export_fields": "trrbml.files.export",
     "heat_problem": "trrbml.files.problems",
     "load": "trrbml.files.problems",
-    "load_checkpoint": "trrbml.optimize.checkpoint",
-    "load_result": "trrbml.optimize.result_file",
-    "minimize": "trrbml.optimize.minimize",
-    "minimize_many": "trrbml.optimize.batch",
-    "multistart": "trrbml.optimize.starts",
+    "load_checkpoint": "trrbml.runs.checkpoint",
+    "load_result": "trrbml.runs.result_file",
+    "minimize": "trrbml.runs.minimize",
+    "minimize_many": "trrbml.runs.batch",
+    "multistart": "trrbml.runs.starts",
     "taylor_test": "trrbml.uncertainty.taylor",
-    "write_report": "trrbml.analysis.report",
+    "write_report": "trrbml.report.page",
 }
 __all__ = [*_HOMES, *_MODULES]
 

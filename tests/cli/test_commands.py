@@ -10,7 +10,7 @@ import pytest
 
 import trrbml
 from trrbml.cli import inspecting, terminal
-from trrbml.optimize.result_file import load_result
+from trrbml.runs.result_file import load_result
 
 TRUTH = {"k": 1.4, "rho_c": 2e6, "h": 9.0}
 

@@ -5,7 +5,7 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from analysis.cases import NODES, body, from_matrices, warming
+from report.cases import NODES, body, from_matrices, warming
 
 import trrbml
 from trrbml.files.export import export_fields

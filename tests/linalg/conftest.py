@@ -1,7 +1,7 @@
 import pytest
 
 from trrbml import _kernels
-from trrbml.linalg import backends
+from trrbml.solvers import backends
 
 
 @pytest.fixture(params=["portable", "avx2", "avx512"])

@@ -4,14 +4,14 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from trrbml.linalg.cholesky import MatrixFamily
 from trrbml.linalg.field import Field, total
 from trrbml.linalg.hapod import Hapod
-from trrbml.linalg.krylov import KrylovSolver
 from trrbml.linalg.orthogonal import Basis
-from trrbml.linalg.spectrum import is_semidefinite, relative_norm
-from trrbml.linalg.time_axis import Steps, TimeBasis, independent
-from trrbml.linalg.truncation import truncation_errors
+from trrbml.schemes.basis import Steps, TimeBasis, independent
+from trrbml.schemes.krylov import KrylovSolver
+from trrbml.schemes.truncation import truncation_errors
+from trrbml.solvers.cholesky import MatrixFamily
+from trrbml.solvers.spectrum import is_semidefinite, relative_norm
 
 
 def graded(rng, height, width, smallest):

@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose
 
 from trrbml._kernels import dual_norm, gaussian
 from trrbml.errors import NotDefiniteError
-from trrbml.linalg.cholesky import MatrixFamily
 from trrbml.linalg.field import Field
-from trrbml.linalg.march import DenseMarch, SparseMarch
 from trrbml.linalg.symmetric import SparseSymmetric
-from trrbml.linalg.time_axis import Steps, TimeBasis, independent
+from trrbml.schemes.basis import Steps, TimeBasis, independent
+from trrbml.schemes.march import DenseMarch, SparseMarch
+from trrbml.solvers.cholesky import MatrixFamily
 
 SHAPES = [(1,), (2,), (37,), (9, 7), (50, 47), (9, 8, 7)]
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from twin import KINDS, NAMES, TRUTH, Twin, points
 
 import trrbml
-from trrbml.models import residuals
+from trrbml.models.linear import residuals
 
 CASES = pytest.mark.parametrize("kind", KINDS)
 SOLVERS = pytest.mark.parametrize("solver", ["march", "krylov"])

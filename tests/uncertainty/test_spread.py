@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 from uncertainty.rods import Rod, fit, noise
 
 from trrbml import Tikhonov
-from trrbml.models.losses import default_scale, robust
+from trrbml.problem.losses import default_scale, robust
 
 LEVEL, TRUTH = 0.05, np.array([0.5, 2.0])
 ROD, SINGLE = Rod(), Rod(nodes=[2])

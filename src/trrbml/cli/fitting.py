@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from trrbml.analysis.numbers import number, with_error
 from trrbml.cli import paths, terminal
 from trrbml.errors import InputError
 from trrbml.fem.problem import MeshProblem
 from trrbml.limits import BYTES_PER_UNKNOWN, check_memory
-from trrbml.optimize.atomic import replacing
 from trrbml.optimize.methods import find_method
-from trrbml.optimize.minimize import check_fit, minimize
 from trrbml.optimize.options import Options
-from trrbml.optimize.result import Result
-from trrbml.optimize.starts import Search, multistart
 from trrbml.problem.problem import Problem
+from trrbml.report.numbers import number, with_error
+from trrbml.runs.atomic import replacing
+from trrbml.runs.minimize import check_fit, minimize
+from trrbml.runs.result import Result
+from trrbml.runs.starts import Search, multistart
 
 _DEMO_START = 0.026, 0.02
 _MOST_MINIMA = 10
@@ -55,7 +55,7 @@ def fit(file: Path, request: Request, export: Path | None, at: list[float] | Non
     record = _show(result, search, request)
     if request.out is not None:
         with terminal.progress("Drawing the report"):
-            from trrbml.analysis.report import render
+            from trrbml.report.page import render
 
             page = render(result, search=search if request.starts else None)
         _save(request.out, record, page)
@@ -76,8 +76,8 @@ def demo(request: Request) -> int:
     record = _show(result, None, request)
     if request.out is not None:
         with terminal.progress("Drawing the report"):
-            from trrbml.analysis.report import render
             from trrbml.examples.plan import plan_picture
+            from trrbml.report.page import render
 
             page = render(result, "one floor of a building", field=[plan_picture(result)])
         _save(request.out, record, page)

@@ -3,13 +3,13 @@
 import math
 from pathlib import Path
 
-from trrbml.analysis.numbers import given, number
 from trrbml.cli import paths, terminal
 from trrbml.errors import InputError
 from trrbml.files.sensor_table import write_sensors
 from trrbml.files.snapshots import step_times
 from trrbml.limits import check_memory
-from trrbml.models.full import FullOrderModel
+from trrbml.models.linear.full import FullOrderModel
+from trrbml.report.numbers import given, number
 
 _BYTES_PER_JSON_NUMBER = 100.0
 

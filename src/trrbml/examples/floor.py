@@ -9,7 +9,7 @@ import numpy as np
 from trrbml.errors import InputError, suggestion
 from trrbml.examples.grid import CrossedGrid
 from trrbml.limits import MAX_CELLS, MAX_STEPS, check_count, check_memory
-from trrbml.models.full import FullOrderModel
+from trrbml.models.linear.full import FullOrderModel
 from trrbml.problem import checks
 from trrbml.problem.objective import Tikhonov, Tracking
 from trrbml.problem.parameters import Parameter

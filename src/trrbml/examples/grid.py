@@ -39,7 +39,7 @@ class CrossedGrid:
         triangle = 4 * square[:, None] + np.arange(4)
         columns, size = np.repeat(pixel, 4), (len(self.triangles), pixels**2 // 2)
         self._moments = [
-            sp.csr_matrix((moments[..., m].ravel(), (triangle.ravel(), columns)), size)
+            sp.csr_array((moments[..., m].ravel(), (triangle.ravel(), columns)), size)
             for m in range(3)
         ]
 
@@ -61,7 +61,7 @@ class CrossedGrid:
         used = np.flatnonzero(weights)
         nodes, values = self.triangles[used], weights[used, None, None] * local[used % 4]
         places = np.repeat(nodes, 3, axis=1).ravel(), np.tile(nodes, 3).ravel()
-        matrix = sp.csr_matrix((values.ravel(), places), (len(self.points),) * 2)
+        matrix = sp.csr_array((values.ravel(), places), (len(self.points),) * 2)
         return Semidefinite(matrix[self.free][:, self.free])
 
 

@@ -8,12 +8,12 @@ from matplotlib.collections import PatchCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
-from trrbml.analysis import fields, pictures, traces
 from trrbml.examples.floor import floor_plan
 from trrbml.examples.grid import CrossedGrid
-from trrbml.models.full import FullOrderModel
-from trrbml.optimize.result import Result
+from trrbml.models.linear.full import FullOrderModel
 from trrbml.problem.objective import Tracking
+from trrbml.report import fields, pictures, traces
+from trrbml.runs.result import Result
 
 _PARTS = {"wall": "#3b4650", "door": "#c98a00", "window": "#7fc4e8", "heater": "#c8451b"}
 

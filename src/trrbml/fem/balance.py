@@ -16,7 +16,7 @@ from trrbml.fem.sums import MatrixSum, VectorSum
 from trrbml.fem.surface import Surface
 from trrbml.problem.coefficients import Product
 
-Matrices = list[tuple[Product, sp.csr_matrix]]
+Matrices = list[tuple[Product, sp.csr_array]]
 
 
 class Balance:
@@ -25,7 +25,7 @@ class Balance:
         mesh, size = model.mesh, len(model.mesh.points)
         mass, stiffness, loads = MatrixSum(size, size), MatrixSum(size, size), VectorSum(size)
 
-        def add_inflow(group: Region | Boundary, unit: sp.coo_matrix) -> None:
+        def add_inflow(group: Region | Boundary, unit: sp.coo_array) -> None:
             if group.supply:
                 loads.add(Product(), parts(group.supply), unit.data, unit.row)
             if exchange := group.exchange:

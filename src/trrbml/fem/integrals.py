@@ -35,7 +35,7 @@ def sweep(symmetry: str, radius: np.ndarray) -> np.ndarray:
 
 def cell_matrices(
     points: np.ndarray, kind: str, cells: np.ndarray, symmetry: str
-) -> Iterator[tuple[sp.coo_matrix, sp.coo_matrix]]:
+) -> Iterator[tuple[sp.coo_array, sp.coo_array]]:
     """The mass and conduction matrices for unit coefficients, in pieces to be summed."""
     shape = reference(kind)
     for piece in _pieces(kind, cells):
@@ -54,7 +54,7 @@ def cell_matrices(
         node[basis.element_dofs] = used[local]
         weight = sweep(symmetry, np.asarray(basis.global_coordinates())[0])
         mass, conduction = (
-            sp.coo_matrix((m.data, (node[m.row], node[m.col])), shape=(len(points),) * 2)
+            sp.coo_array((m.data, (node[m.row], node[m.col])), shape=(len(points),) * 2)
             for m in (f.assemble(basis, sweep=weight).tocoo() for f in (_storage, _conduction))
         )
         yield mass, conduction

@@ -26,7 +26,7 @@ Found = dict[int, tuple[np.ndarray, np.ndarray]]
 """Target -> the nodes of the nearest cell, and their weights."""
 
 
-def interpolation(mesh: Mesh, targets: np.ndarray, places: Sequence[str]) -> sp.csr_matrix:
+def interpolation(mesh: Mesh, targets: np.ndarray, places: Sequence[str]) -> sp.csr_array:
     """A row of weights of the nodes for each target. ``places`` name the targets in errors."""
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     slack = _ROUNDING * (high - low).max() + 1e-14 * np.abs(mesh.points).max()
@@ -49,7 +49,7 @@ def interpolation(mesh: Mesh, targets: np.ndarray, places: Sequence[str]) -> sp.
             )
     columns, entries = zip(*(found[index] for index in range(len(targets))), strict=True)
     starts = np.cumsum([0, *map(len, columns)])
-    return sp.csr_matrix(
+    return sp.csr_array(
         (np.concatenate(entries), np.concatenate(columns), starts),
         shape=(len(targets), len(mesh.points)),
     )

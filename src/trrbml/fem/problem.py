@@ -90,7 +90,7 @@ class MeshProblem(Problem):
                     experiment.channels, self.sensor_kinds.values(), strict=True
                 )
             ),
-            state or [(Product(), sp.csr_matrix((len(model.sensors), size)))],
+            state or [(Product(), sp.csr_array((len(model.sensors), size)))],
             rate,
             [(c, vector, b) for (c, vector, _), b in zip(offsets, seen, strict=True)],
             self._grid.start,
@@ -180,5 +180,5 @@ def _reference(model: HeatModel, experiment: Experiment) -> float:
 
 
 def _semidefinite(terms: Matrices, size: int) -> list[tuple[Product, Semidefinite]]:
-    terms = terms or [(Product(), sp.csr_matrix((size, size)))]
+    terms = terms or [(Product(), sp.csr_array((size, size)))]
     return [(coefficient, Semidefinite(matrix)) for coefficient, matrix in terms]

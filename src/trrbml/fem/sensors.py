@@ -75,7 +75,7 @@ class Observation:
             if sensor.region is not None or sensor.boundary is not None
         }
 
-    def _flux_weights(self) -> sp.csc_matrix:
+    def _flux_weights(self) -> sp.csc_array:
         """By sensor and facet: one over the area of the sensor's boundary."""
         surface, rows = self._surface, {}
         undefined = surface.inner()
@@ -96,7 +96,7 @@ class Observation:
                 rows[row] = facets, np.full(len(facets), 1 / surface.areas[facets].sum())
         return _matrix(rows, (len(self._model.sensors), surface.count)).tocsc()
 
-    def _add_held_fluxes(self, weights: sp.csc_matrix, balance: Balance) -> None:
+    def _add_held_fluxes(self, weights: sp.csc_array, balance: Balance) -> None:
         surface, held = self._surface, np.zeros(self._surface.count, bool)
         for name, boundary in self._model.boundaries.items():
             if boundary.temperature:
@@ -117,7 +117,7 @@ class Observation:
                     "temperature; the flux at such a jump grows without limit on finer meshes"
                 )
 
-    def _add_other_fluxes(self, weights: sp.csc_matrix, reference: float) -> None:
+    def _add_other_fluxes(self, weights: sp.csc_array, reference: float) -> None:
         for name, boundary in self._model.boundaries.items():
             facets = self._surface.facets[name]
             fractions = weights[:, facets] @ self._surface.areas[facets]
@@ -129,9 +129,9 @@ class Observation:
                 self.direct.add(exchange.coefficient, parts(exchange.ambient, reference), fractions)
 
 
-def _matrix(rows: dict[int, Row], shape: tuple[int, int]) -> sp.csr_matrix:
+def _matrix(rows: dict[int, Row], shape: tuple[int, int]) -> sp.csr_array:
     if not rows:
-        return sp.csr_matrix(shape)
+        return sp.csr_array(shape)
     columns, entries = zip(*rows.values(), strict=True)
     numbers = np.repeat(list(rows), [len(part) for part in columns])
-    return sp.csr_matrix((np.concatenate(entries), (numbers, np.concatenate(columns))), shape)
+    return sp.csr_array((np.concatenate(entries), (numbers, np.concatenate(columns))), shape)

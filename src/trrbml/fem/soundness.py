@@ -129,7 +129,7 @@ def _adrift(model: HeatModel, surface: Surface, counts: Callable[[Product], bool
     if anchored.all():
         return None
     ends = np.hstack(links)
-    graph = sp.csr_matrix((np.ones(ends.shape[1]), tuple(ends)), shape=(size, size))
+    graph = sp.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(size, size))
     _, part = connected_components(graph, directed=False)
     adrift = ~np.isin(part, part[anchored])
     return position(mesh.points[np.argmax(adrift)]) if adrift.any() else None

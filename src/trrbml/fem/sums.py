@@ -13,20 +13,20 @@ from trrbml.problem.coefficients import Product
 class MatrixSum:
     def __init__(self, rows: int, columns: int) -> None:
         self.shape = rows, columns
-        self._pieces: dict[tuple[str, ...], list[sp.coo_matrix]] = defaultdict(list)
+        self._pieces: dict[tuple[str, ...], list[sp.coo_array]] = defaultdict(list)
 
-    def add(self, coefficient: Product, matrix: sp.spmatrix) -> None:
+    def add(self, coefficient: Product, matrix: sp.sparray) -> None:
         if coefficient.factor and matrix.nnz:
             self._pieces[coefficient.names].append(matrix.tocoo() * coefficient.factor)
 
-    def terms(self) -> list[tuple[Product, sp.csr_matrix]]:
+    def terms(self) -> list[tuple[Product, sp.csr_array]]:
         terms = []
         for names, pieces in self._pieces.items():
             data, rows, columns = (
                 np.concatenate([getattr(piece, key) for piece in pieces])
                 for key in ("data", "row", "col")
             )
-            terms.append((Product(1.0, names), sp.csr_matrix((data, (rows, columns)), self.shape)))
+            terms.append((Product(1.0, names), sp.csr_array((data, (rows, columns)), self.shape)))
         return terms
 
 

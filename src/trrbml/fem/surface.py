@@ -45,14 +45,14 @@ class Surface:
         radii = np.abs(mesh.points[:, 0])
         self.on_axis = (self.nodes @ radii <= _ON_AXIS * radii.max()) & (symmetry != "planar")
 
-    def mass(self, name: str) -> list[sp.coo_matrix]:
+    def mass(self, name: str) -> list[sp.coo_array]:
         """A boundary's mass matrix, in pieces to be summed."""
         pieces, facets = [], self.facets[name]
         for first, nodes, products in self._blocks:
             rows = facets[(facets >= first) & (facets < first + len(nodes))] - first
             i, j = np.broadcast_arrays(nodes[rows, :, None], nodes[rows, None])
             entries = products[rows].ravel(), (i.ravel(), j.ravel())
-            pieces.append(sp.coo_matrix(entries, shape=(len(self._mesh.points),) * 2))
+            pieces.append(sp.coo_array(entries, shape=(len(self._mesh.points),) * 2))
         return pieces
 
     def inner(self) -> np.ndarray:
@@ -68,18 +68,18 @@ class Surface:
     def place(self, facet: int) -> str:
         return position(self._mesh.points[self.nodes[facet].indices].mean(axis=0))
 
-    def _rows(self, entries: list[np.ndarray]) -> sp.csr_matrix:
+    def _rows(self, entries: list[np.ndarray]) -> sp.csr_array:
         size = len(self._mesh.points)
         blocks = zip(self._blocks, entries, strict=True)
         parts = [by_node(nodes, values, size) for (_, nodes, _), values in blocks]
-        return sp.vstack([sp.csr_matrix((0, size)), *parts], format="csr")
+        return sp.vstack([sp.csr_array((0, size)), *parts], format="csr")
 
 
-def by_node(nodes: np.ndarray, values: np.ndarray, size: int) -> sp.csr_matrix:
+def by_node(nodes: np.ndarray, values: np.ndarray, size: int) -> sp.csr_array:
     """A row for each cell or facet, with its ``values`` in the columns of its ``nodes``."""
     starts = np.arange(0, nodes.size + 1, nodes.shape[1])
-    return sp.csr_matrix((values.flatten(), nodes.flatten(), starts), shape=(len(nodes), size))
+    return sp.csr_array((values.flatten(), nodes.flatten(), starts), shape=(len(nodes), size))
 
 
-def row_sums(matrix: sp.spmatrix) -> np.ndarray:
+def row_sums(matrix: sp.sparray) -> np.ndarray:
     return np.asarray(matrix.sum(axis=1)).ravel()

@@ -12,8 +12,8 @@ import numpy as np
 
 from trrbml.errors import InputError
 from trrbml.files.snapshots import Snapshots
-from trrbml.optimize.atomic import replacing
 from trrbml.problem.problem import Problem
+from trrbml.runs.atomic import replacing
 
 _SERIES = 101
 """The most steps in a series whose times are not given."""

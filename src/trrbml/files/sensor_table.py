@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from trrbml.optimize.atomic import replacing
+from trrbml.runs.atomic import replacing
 
 _ROWS_AT_ONCE = 10_000
 

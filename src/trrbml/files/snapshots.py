@@ -7,7 +7,7 @@ import numpy as np
 
 from trrbml.errors import InputError
 from trrbml.fem.problem import MeshProblem
-from trrbml.models.full import FullOrderModel
+from trrbml.models.linear.full import FullOrderModel
 from trrbml.problem import checks
 from trrbml.problem.objective import Readings
 from trrbml.problem.problem import Problem

@@ -1,1 +1,1 @@
-"""Factorisations, orthogonalisation, Krylov spaces and the basis in time."""
+"""Dense tools: orthogonalisation, HaPOD and low-rank fields; products with symmetric matrices."""

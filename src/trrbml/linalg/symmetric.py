@@ -59,7 +59,7 @@ class DenseSymmetric:
 class SparseSymmetric:
     """Works on its support alone where that is small, as for one material or one boundary."""
 
-    def __init__(self, matrix: sp.csr_matrix) -> None:
+    def __init__(self, matrix: sp.csr_array) -> None:
         self.matrix = matrix
         self.size = matrix.shape[0]
         support = np.flatnonzero(np.diff(matrix.indptr))
@@ -70,7 +70,7 @@ class SparseSymmetric:
         starts = np.searchsorted(below, local.indptr)
         self._local = compiled(starts, local.indices[below], local.data[below], local.diagonal())
 
-    def __reduce__(self) -> tuple[type, tuple[sp.csr_matrix]]:
+    def __reduce__(self) -> tuple[type, tuple[sp.csr_array]]:
         return SparseSymmetric, (self.matrix,)
 
     def multiply(self, rows: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ def _sketch(columns: np.ndarray) -> np.ndarray:
     signs = np.random.default_rng(0).uniform(-0.5, 0.5, 2 * height)
     signs += np.copysign(0.75, signs)  # Uneven, so that no two rows cancel exactly.
     starts = np.arange(0, 2 * height + 1, 2)
-    return sp.csc_matrix((signs / np.sqrt(2), places, starts), (2 * period + 1, height)) @ columns
+    return sp.csc_array((signs / np.sqrt(2), places, starts), (2 * period + 1, height)) @ columns
 
 
 def _transform(columns: np.ndarray, change: np.ndarray) -> np.ndarray:

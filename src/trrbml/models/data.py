@@ -9,12 +9,12 @@ import scipy.sparse as sp
 from trrbml.limits import check_memory
 from trrbml.linalg.field import Field, total
 from trrbml.linalg.symmetric import SparseSymmetric
-from trrbml.linalg.time_axis import Axis, Steps, TimeBasis, WithStart
-from trrbml.models.losses import default_scale
 from trrbml.models.misfits import ChannelMisfit, Misfit, PointwiseMisfit, SharedMisfit
+from trrbml.problem.losses import default_scale
 from trrbml.problem.objective import Readings, Tracking, is_diagonal
 from trrbml.problem.problem import Problem
 from trrbml.problem.trajectory import Trajectory
+from trrbml.schemes.basis import Axis, Steps, TimeBasis, WithStart
 
 _CHANNELS, _CHANNEL_ENTRIES = 300, 2e7
 """A triangular factor for each output pays for this many outputs, and entries in all."""
@@ -24,7 +24,7 @@ _BLOCK_ENTRIES = 2_000_000
 class Series(NamedTuple):
     """The readings of one output: ``sampling @ output`` at the steps should equal ``values``."""
 
-    sampling: sp.csr_matrix
+    sampling: sp.csr_array
     values: np.ndarray
     weight: float
     loss_scale: float | None
@@ -77,18 +77,18 @@ def offsets(problem: Problem) -> np.ndarray:
     return np.asarray(start) if matrix is None else matrix @ start
 
 
-def majorant(problem: Problem) -> sp.csr_matrix:
+def majorant(problem: Problem) -> sp.csr_array:
     """A matrix W such that no change Y of the outputs has more than sum Y_k' W Y_k of misfit."""
     objective = problem.objective
     if not isinstance(objective, Tracking):
         # Interpolation averages, so its squared norm is at most its largest column sum.
         gains = [s.weight * s.sampling.sum(axis=0).max() for s in series(problem)]
-        return sp.diags(np.multiply(gains, 2.0), format="csr")  # WithStart.expand gains that 2.
+        return sp.diags_array(np.multiply(gains, 2.0), format="csr")
     if objective.product is None or is_diagonal(objective.product):
-        return sp.diags(_diagonal(problem, objective), format="csr")
+        return sp.diags_array(_diagonal(problem, objective), format="csr")
     product = problem.dt * problem.stride * objective.product
     if _shared_rows(objective) is None:  # Leaving out part of a row can raise its W-norm.
-        return sp.diags(np.asarray(abs(product).sum(axis=1)).ravel(), format="csr")
+        return sp.diags_array(np.asarray(abs(product).sum(axis=1)).ravel(), format="csr")
     return product
 
 
@@ -180,7 +180,7 @@ def _by_channel(channels: list[Series], axis: Axis) -> ChannelMisfit:
 
 
 def _least_squares(
-    sampling: sp.csr_matrix, vectors: np.ndarray, values: np.ndarray
+    sampling: sp.csr_array, vectors: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """R, Q'values and the squares outside Q, for Q R = sampling @ vectors, by blocks of rows."""
     width = vectors.shape[1]
@@ -205,7 +205,7 @@ def _by_reading(channels: list[Series], axis: Axis, objective: Readings) -> Poin
     count, blocks = len(channels), []
     for index, (sampling, *_) in enumerate(channels):
         entries = sampling.data, sampling.indices.astype(np.int64) * count + index, sampling.indptr
-        blocks.append(sp.csr_matrix(entries, shape=(sampling.shape[0], sampling.shape[1] * count)))
+        blocks.append(sp.csr_array(entries, shape=(sampling.shape[0], sampling.shape[1] * count)))
     lengths = [len(channel.values) for channel in channels]
     scales = [channel.loss_scale for channel in channels]
     return PointwiseMisfit(
@@ -250,14 +250,14 @@ def _loss_scale(
     return objective.loss_scale * (sigma or 1.0)
 
 
-def _selection(rows: np.ndarray, problem: Problem) -> sp.csr_matrix:
+def _selection(rows: np.ndarray, problem: Problem) -> sp.csr_array:
     entries = np.ones(len(rows)), (rows + 1) * problem.stride - 1, np.arange(len(rows) + 1)
-    return sp.csr_matrix(entries, shape=(len(rows), problem.steps))
+    return sp.csr_array(entries, shape=(len(rows), problem.steps))
 
 
-def _interpolation(positions: np.ndarray, steps: int) -> sp.csr_matrix:
+def _interpolation(positions: np.ndarray, steps: int) -> sp.csr_array:
     positions = np.clip(positions, 0, steps)
     before = np.minimum(positions.astype(int), steps - 1)
     share = positions - before
     entries = np.c_[1 - share, share].ravel(), np.c_[before, before + 1].ravel()
-    return sp.csr_matrix((*entries, 2 * np.arange(len(share) + 1)), shape=(len(share), steps + 1))
+    return sp.csr_array((*entries, 2 * np.arange(len(share) + 1)), shape=(len(share), steps + 1))

@@ -10,11 +10,11 @@ import numpy as np
 from trrbml._kernels import gaussian
 from trrbml.errors import InputError
 from trrbml.linalg.field import Field
-from trrbml.linalg.threads import one_blas_thread
-from trrbml.models.bounds import KernelBounds
-from trrbml.models.reduced import ReducedModel
-from trrbml.models.state import Evaluation, State
+from trrbml.models.linear.bounds import KernelBounds
+from trrbml.models.linear.reduced import ReducedModel
+from trrbml.models.linear.state import Evaluation, State
 from trrbml.problem import checks
+from trrbml.solvers.threads import one_blas_thread
 
 _MEMORY = 10
 _SHAPE = 0.01

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 
 from trrbml.linalg.field import Field, total, zero
 from trrbml.linalg.symmetric import SparseSymmetric
-from trrbml.linalg.time_axis import Axis
-from trrbml.models.losses import robust
+from trrbml.problem.losses import robust
+from trrbml.schemes.basis import Axis
 
 
 class Misfit(Protocol):
@@ -47,7 +47,7 @@ class SharedMisfit:
 
     def __init__(
         self,
-        sampling: np.ndarray | sp.csr_matrix | None,
+        sampling: np.ndarray | sp.csr_array | None,
         target: Field,
         product: SparseSymmetric | None,
         scale: float,
@@ -112,7 +112,7 @@ class PointwiseMisfit:
     def __init__(
         self,
         axis: Axis,
-        sampling: np.ndarray | sp.csr_matrix,
+        sampling: np.ndarray | sp.csr_array,
         target: np.ndarray,
         weights: np.ndarray | SparseSymmetric,
         loss: str = "squares",

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from trrbml.errors import InputError
-from trrbml.models.full import check_solver
+from trrbml.models.linear.full import check_solver
 from trrbml.problem import checks
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trrbml.linalg.krylov import TIGHTEST
 from trrbml.models.kernel import KernelModel
 from trrbml.optimize.bfgs import Bfgs
 from trrbml.optimize.gauss_newton import GaussNewton
@@ -15,6 +14,7 @@ from trrbml.optimize.options import Options
 from trrbml.optimize.quadratic import damped
 from trrbml.optimize.stopping import ROUGHEST_ADJOINT, PaperRule, Rule, ScaledRule
 from trrbml.optimize.tiers import Point, Tiers
+from trrbml.schemes.krylov import TIGHTEST
 
 _PAPER_ACCURACY = 1e-8
 """Of the snapshots of the paper's methods, until a certificate needs more."""

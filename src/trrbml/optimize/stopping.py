@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from trrbml.linalg.krylov import TIGHTEST
 from trrbml.optimize.quadratic import box_minimum, damped, decrease
 from trrbml.optimize.tiers import Point
+from trrbml.schemes.krylov import TIGHTEST
 
 ROUGHEST_ADJOINT = 2e-2
 _RESOLUTION = 10 * TIGHTEST

@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from trrbml.errors import NoGradientError, NotDefiniteError
-from trrbml.linalg.krylov import TIGHTEST
-from trrbml.models.full import FullOrderModel
 from trrbml.models.kernel import KernelModel
-from trrbml.models.reduced import ReducedModel
-from trrbml.models.state import State
+from trrbml.models.linear.full import FullOrderModel
+from trrbml.models.linear.reduced import ReducedModel
+from trrbml.models.linear.state import State
 from trrbml.problem.problem import Problem
+from trrbml.schemes.krylov import TIGHTEST
 
 _VALUE_NOISE = 1e-12
 _SENSITIVITY_TOLERANCE = 1e-6

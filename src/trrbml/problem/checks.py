@@ -68,24 +68,26 @@ def vector(name: str, value: Any, length: int, counted: str) -> np.ndarray:
     return copy.reshape(length)
 
 
-def matrix(name: str, value: Any) -> sp.csr_matrix:
+def matrix(name: str, value: Any) -> sp.csr_array:
     """In compressed rows, sorted, without duplicates or stored zeros."""
     given = value if sp.issparse(value) else array(name, value)
     if given.ndim != 2 or 0 in given.shape:
         raise InputError(f"{name}: expected a matrix, got shape {given.shape}")
     _check_real(name, given.dtype)
     check_memory(name, 100.0 * max(given.shape))
-    copy = sp.csr_matrix(_intact(name, given.copy()).astype(float))
+    copy = sp.csr_array(_intact(name, given.copy()).astype(float))
     copy.sum_duplicates()
     if not (finite := np.isfinite(copy.data)).all():
         at = int(np.argmin(finite))
         row = int(np.searchsorted(copy.indptr, at, side="right")) - 1
         raise _not_finite(name, [row, int(copy.indices[at])], copy.data[at])
     copy.eliminate_zeros()
+    if max(copy.nnz, *copy.shape) < 2**31:  # Unlike SciPy's matrices, its arrays keep long indices.
+        copy.indices, copy.indptr = copy.indices.astype(np.int32), copy.indptr.astype(np.int32)
     return copy
 
 
-def symmetric(name: str, value: Any) -> sp.csr_matrix:
+def symmetric(name: str, value: Any) -> sp.csr_array:
     """Symmetric up to rounding on entry, and exactly so on return."""
     copy = matrix(name, value)
     if copy.shape[0] != copy.shape[1]:

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from trrbml.errors import InputError, NotDefiniteError, suggestion
-from trrbml.linalg.spectrum import is_semidefinite
 from trrbml.problem import checks
 from trrbml.problem.trajectory import Trajectory
+from trrbml.solvers.spectrum import is_semidefinite
 
 LOSSES = ("squares", "huber", "soft-l1")
 
@@ -25,7 +25,7 @@ def check_loss(loss: str, loss_scale: float | None) -> None:
             raise InputError("loss_scale: has no effect unless loss is 'huber' or 'soft-l1'")
 
 
-def is_diagonal(matrix: sp.csr_matrix) -> bool:
+def is_diagonal(matrix: sp.csr_array) -> bool:
     return matrix.nnz == np.count_nonzero(matrix.diagonal())
 
 
@@ -117,8 +117,8 @@ class Readings:
     """
 
     channels: Sequence[Channel]
-    state: Sequence[tuple[Any, sp.csr_matrix]]
-    rate: Sequence[tuple[Any, sp.csr_matrix]] = ()
+    state: Sequence[tuple[Any, sp.csr_array]]
+    rate: Sequence[tuple[Any, sp.csr_array]] = ()
     direct: Sequence[tuple[Any, np.ndarray, np.ndarray]] = ()
     start: float = 0.0
     """The time of step 0."""

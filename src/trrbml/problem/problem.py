@@ -147,7 +147,7 @@ class Outputs:
         self.weights = Weights(
             [("sensors", weight("sensors", term[0], box)) for term in (*state, *rate)], box
         )
-        self.matrices: list[sp.csr_matrix | None] = [
+        self.matrices: list[sp.csr_array | None] = [
             None if matrix is None else checks.matrix("sensors", matrix)
             for _, matrix in (*state, *rate)
         ]

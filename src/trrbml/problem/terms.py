@@ -7,17 +7,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml.errors import InputError, NotDefiniteError
-from trrbml.linalg.spectrum import is_semidefinite
 from trrbml.problem import checks
 from trrbml.problem.coefficients import Weights, weight
 from trrbml.problem.parameters import Box
+from trrbml.solvers.spectrum import is_semidefinite
 
 
 @dataclass(frozen=True)
 class Semidefinite:
     """A matrix that is positive semidefinite by construction, which saves checking it."""
 
-    matrix: sp.csr_matrix
+    matrix: sp.csr_array
 
 
 class MatrixTerms:
@@ -42,7 +42,7 @@ class MatrixTerms:
         self.signs = np.array(signs)
         """1 or -1 for a matrix that is semidefinite of that sign, 0 for an indefinite one."""
 
-    def combine(self, weights: np.ndarray) -> sp.csr_matrix:
+    def combine(self, weights: np.ndarray) -> sp.csr_array:
         return sum(w * matrix for w, matrix in zip(weights, self.matrices, strict=True))
 
     def each_semidefinite(self, weights: np.ndarray) -> bool:
@@ -102,6 +102,6 @@ def _holds_matrix(entry: Any) -> bool:
     return not isinstance(entry, np.ndarray) or entry.ndim != 1
 
 
-def _sign(matrix: sp.csr_matrix, slack: float) -> int:
+def _sign(matrix: sp.csr_array, slack: float) -> int:
     sign = 1 if matrix.diagonal().sum() >= 0 else -1
     return sign if is_semidefinite(sign * matrix, slack) else 0

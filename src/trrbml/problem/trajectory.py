@@ -8,7 +8,7 @@ import numpy as np
 
 from trrbml.limits import check_memory
 from trrbml.linalg.field import Field
-from trrbml.linalg.time_axis import Steps, TimeBasis
+from trrbml.schemes.basis import Steps, TimeBasis
 
 
 class Trajectory:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from trrbml.errors import InputError
-from trrbml.linalg.threads import one_blas_thread
-from trrbml.models.full import FullOrderModel
+from trrbml.models.linear.full import FullOrderModel
 from trrbml.problem.problem import Problem
 from trrbml.problem.trajectory import Trajectory
+from trrbml.solvers.threads import one_blas_thread
 from trrbml.uncertainty import fields, wording
 from trrbml.uncertainty.evidence import NEGLIGIBLE, Evidence
 from trrbml.uncertainty.rank import Rank, groups

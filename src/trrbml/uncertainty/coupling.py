@@ -37,7 +37,7 @@ def scatter(sensors: list[Whitened]) -> np.ndarray:
     residuals, influence = np.zeros(shape), np.zeros((*shape, len(result)))
     for column, (sensor, index) in enumerate(zip(coupled, bins, strict=True)):
         entries = np.bincount(index)[index] ** -0.5, index, np.arange(len(index) + 1)
-        binning = sp.csc_matrix(entries, shape=(shape[0], len(index)))
+        binning = sp.csc_array(entries, shape=(shape[0], len(index)))
         residuals[:, column] = binning @ sensor.residual
         influence[:, column] = binning @ sensor.influence
     apart = influence.reshape(-1, len(result))

@@ -10,8 +10,8 @@ import numpy as np
 
 from trrbml.linalg.field import Field, total
 from trrbml.models import data
+from trrbml.models.linear.state import State
 from trrbml.models.misfits import SharedMisfit
-from trrbml.models.state import State
 from trrbml.problem.objective import Tracking
 from trrbml.uncertainty.evidence import (
     ALL_OUTPUTS,

@@ -14,7 +14,7 @@ from functools import cache
 
 import numpy as np
 
-from trrbml.uncertainty.memory import Memory
+from trrbml.uncertainty.covariance import Memory
 
 _LEAST_LEVERAGE = 0.02
 _FEWEST = 8

@@ -13,12 +13,12 @@ import scipy.sparse as sp
 from trrbml.limits import check_memory
 from trrbml.linalg.field import Field
 from trrbml.models import data
-from trrbml.models.losses import robust
-from trrbml.models.state import State
+from trrbml.models.linear.state import State
+from trrbml.problem.losses import robust
 from trrbml.problem.objective import Readings, Tracking, is_diagonal
 from trrbml.uncertainty import coupling
+from trrbml.uncertainty.covariance import Memory
 from trrbml.uncertainty.evidence import ALL_OUTPUTS, FEW_OUTPUTS, NEGLIGIBLE, Mismatch, resolution
-from trrbml.uncertainty.memory import Memory
 from trrbml.uncertainty.noise import Noise, Sample, estimate
 
 _BLOCK_ENTRIES = 2_000_000
@@ -179,7 +179,7 @@ def _sensors(state: State) -> Iterator[tuple[Sensor, int]]:
             yield Sensor(*labels[index], objective.loss, series, block[index % length]), index
 
 
-def _weigh_together(sensors: list[tuple[Sensor, int]], product: sp.csr_matrix, steps: int) -> None:
+def _weigh_together(sensors: list[tuple[Sensor, int]], product: sp.csr_array, steps: int) -> None:
     """A product that is not diagonal mixes the sensors that are read at the same step."""
     rows = [np.rint(sensor.times).astype(int) for sensor, _ in sensors]
     for parameter in range(sensors[0][0].changes.shape[1] if sensors else 0):

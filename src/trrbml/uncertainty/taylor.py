@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from trrbml.errors import InputError
-from trrbml.linalg.threads import one_blas_thread
-from trrbml.models.full import FullOrderModel
+from trrbml.models.linear.full import FullOrderModel
 from trrbml.problem.coefficients import Coefficient, Weights
 from trrbml.problem.parameters import Box
 from trrbml.problem.problem import Problem
+from trrbml.solvers.threads import one_blas_thread
 
 _STEPS = 1e-2 * 0.25 ** np.arange(9)
 """As shares of a parameter's scale."""

@@ -1,0 +1,75 @@
+"""Draws sensors and their residuals against time."""
+
+from collections.abc import Iterator, Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from trrbml.report import style
+from trrbml.report.traces import Curve, Trace
+
+QUANTITIES = {"temperature": "Temperature", "flux": "Heat flux (W/m²)", "output": "Output"}
+
+
+def draw_sensors(ax: Axes, traces: Sequence[Trace], clock: style.Clock, key: bool = True) -> None:
+    """One sensor has a colour for the model and one for the readings; several have one each."""
+    entries, alone, top = [], len(traces) == 1, ax
+    for index, (trace, on) in enumerate(_by_quantity(ax, traces, clock)):
+        model, readings = (style.MODEL, style.READINGS) if alone else (f"C{index}",) * 2
+        _dots(on, trace.skipped, clock, style.SKIPPED)
+        _dots(on, trace.readings, clock, readings)
+        times, values = trace.model
+        (line,) = on.plot(times / clock.seconds, values, color=model, linewidth=1.2)
+        on.set_ylabel(QUANTITIES[trace.kind])
+        entries.append((line, f"{trace.name}, model" if alone else trace.name))
+        top = top if on is ax else on
+    marks = {"readings": style.READINGS if alone else style.LINES}
+    if any(len(trace.skipped[0]) for trace in traces):
+        marks["skipped"] = style.SKIPPED
+    entries += [(_mark(colour), label) for label, colour in marks.items()]
+    if key:
+        style.legend(top, entries)
+
+
+def draw_residuals(ax: Axes, traces: Sequence[Trace], clock: style.Clock, key: bool = True) -> None:
+    entries, top, mixed = [], ax, len({trace.kind for trace in traces}) > 1
+    for index, (trace, on) in enumerate(_by_quantity(ax, traces, clock)):
+        colour = style.READINGS if len(traces) == 1 else f"C{index}"
+        _dots(on, trace.residuals, clock, colour)
+        on.set_ylabel("Reading − model" + (f", {trace.kind}" if mixed else ""))
+        if trace.count:
+            entries.append((_mark(colour), trace.name))
+        top = top if on is ax else on
+    for on in {ax, top}:
+        reach = max(map(abs, on.get_ylim()))
+        on.set_ylim(-reach, reach)
+    ax.axhline(0, color=style.LINES, linewidth=0.7)
+    if key:
+        style.legend(top, entries)
+
+
+def _by_quantity(
+    ax: Axes, traces: Sequence[Trace], clock: style.Clock
+) -> Iterator[tuple[Trace, Axes]]:
+    """Fluxes get a scale of their own, on the right, where there are temperatures too."""
+    style.tidy(ax)
+    ax.set_xlabel(clock.label)
+    second = ax.twinx() if len({trace.kind for trace in traces}) > 1 else ax
+    second.spines["top"].set_visible(False)
+    for trace in traces:
+        on = second if trace.kind == "flux" else ax
+        if on.get_yscale() == "linear":
+            on.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 6))
+        yield trace, on
+
+
+def _dots(ax: Axes, curve: Curve, clock: style.Clock, colour: str) -> None:
+    """Dots, since a line would bridge the gaps in a log."""
+    times, values = curve
+    if len(times):
+        size = 4 if len(times) < 200 else 2.2
+        ax.plot(times / clock.seconds, values, "o", color=colour, ms=size, mew=0, alpha=0.7)
+
+
+def _mark(colour: str) -> Line2D:
+    return Line2D([], [], linestyle="", marker="o", markersize=4, color=colour)

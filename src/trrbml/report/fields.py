@@ -1,0 +1,206 @@
+"""Draws a temperature field: a profile in 1D, a map in 2D, a surface or a slice in 3D."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
+
+from trrbml.fem.mesh import Mesh
+from trrbml.files.snapshots import Snapshots
+from trrbml.report import style, triangles
+
+_PROFILES = 5
+_CANDIDATE_TIMES = 13
+_BANDS = 24
+_FACETS = 12_000
+"""A surface is cut into at least this many facets, as each has one colour."""
+_AZIMUTH, _ELEVATION = np.radians(-55), np.radians(25)
+
+
+def draw(ax: Axes, snapshots: Snapshots, time: float | None, cut: str | None = None) -> None:
+    mesh, clock = snapshots.problem.mesh, style.clock(snapshots.problem)
+    if mesh.dimension == 1:
+        _profiles(ax, snapshots, snapshots.spaced(_PROFILES).tolist() if time is None else [time])
+        return
+    time = telling_time(snapshots) if time is None else time
+    values, title = snapshots(time), f"Temperature at {clock.text(time)}"
+    if mesh.dimension == 2:
+        colours = shade(ax, mesh.points, triangles.triangles(mesh.cells), values, levels(values))
+        ax.add_collection(LineCollection(list(triangles.outlines(mesh)), colors="0.6", lw=0.6))
+        _label_axes(ax, "xy")
+    elif cut is None:
+        colours = _surface(ax, mesh, values)
+    else:
+        axis = "xyz".index(cut)
+        points, cells = triangles.section(mesh, values, axis)
+        plane = np.delete(points[:, :3], axis, axis=1)
+        colours = shade(ax, plane, cells, points[:, 3], levels(values))
+        _label_axes(ax, "xyz".replace(cut, ""))
+        place = np.round(points[0, axis], 4 - int(np.log10(np.ptp(mesh.points[:, axis])))) + 0.0
+        title += f", {cut} = {place:.4g} m"
+    ax.set_title(title, fontsize="medium")
+    colour_bar(ax, colours, "Temperature")
+
+
+def telling_time(snapshots: Snapshots) -> float:
+    """Of some times, that with the greatest contrast across the body; the latest, if alike."""
+    times = snapshots.spaced(_CANDIDATE_TIMES)
+    contrast = np.array([_contrast(snapshots(time)) for time in times])
+    return float(times[contrast >= 0.999 * contrast.max()][-1])
+
+
+def telling_axis(mesh: Mesh, values: np.ndarray) -> int:
+    """The axis across which a slice has the greatest contrast; if alike, the largest slice."""
+    axes = np.argsort(np.ptp(mesh.points, axis=0), kind="stable")
+    contrast = np.array(
+        [_contrast(triangles.section(mesh, values, axis)[0][:, 3]) for axis in axes]
+    )
+    return int(axes[contrast >= 0.9 * contrast.max()][0])
+
+
+def levels(values: np.ndarray) -> np.ndarray:
+    """Round values that span the field, also where it is uniform."""
+    margin = 0.0 if _contrast(values) else 0.5
+    return np.array(MaxNLocator(_BANDS).tick_values(values.min() - margin, values.max() + margin))
+
+
+def _contrast(values: np.ndarray) -> float:
+    """The range of the values, or zero if that is only rounding."""
+    spread = float(np.ptp(values))
+    return spread if spread > 1e-10 * np.abs(values).max() else 0.0
+
+
+def shade(
+    ax: Axes,
+    points: np.ndarray,
+    cells: np.ndarray,
+    values: np.ndarray,
+    bands: np.ndarray,
+    colours: str = style.HEAT,
+) -> ScalarMappable:
+    """Filled contours, to scale unless the body is too slender to be seen that way."""
+    slack = 1e-6 * (bands[1] - bands[0])  # Values on an outermost level would be left blank.
+    inside = np.clip(values, bands[0] + slack, bands[-1] - slack)
+    ax.tricontourf(
+        Triangulation(points[:, 0], points[:, 1], cells), inside, levels=bands, cmap=colours
+    )
+    extent = np.ptp(points, axis=0)
+    ax.set_aspect("equal" if extent.max() <= 12 * extent.min() else "auto")
+    return ScalarMappable(
+        Normalize(bands[0], bands[-1]), colormaps[colours].resampled(len(bands) - 1)
+    )
+
+
+def colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
+    bar = ax.figure.colorbar(colours, ax=ax, label=label, shrink=0.85, aspect=25)
+    bar.ax.ticklabel_format(useOffset=False)
+
+
+def _label_axes(ax: Axes, names: str) -> None:
+    ax.set(xlabel=f"{names[0]} (m)", ylabel=f"{names[1]} (m)")
+    across, up = ax.dataLim.size
+    share = 1.0 if ax.get_aspect() == "auto" else across / up
+    ax.locator_params("x", nbins=int(np.clip(5 * share, 1, 6)), min_n_ticks=1)
+    ax.locator_params("y", nbins=int(np.clip(12 / share, 2, 6)))
+
+
+def _profiles(ax: Axes, snapshots: Snapshots, times: list[float]) -> None:
+    mesh, clock = snapshots.problem.mesh, style.clock(snapshots.problem)
+    x = mesh.points[:, 0]
+    cells = np.vstack([nodes[:, :2] for nodes in mesh.cells.values()])
+    order = np.argsort(x, kind="stable")
+    # A line is broken where no cell spans the space between two points.
+    ends = np.sort(x[cells], axis=1)
+    opened, closed = (np.searchsorted(np.sort(end), x[order], side="right") for end in ends.T)
+    breaks = np.flatnonzero(opened[:-1] == closed[:-1]) + 1
+    entries: list[tuple[Any, str]] = []
+    for time, tone in zip(times, np.linspace(0.85, 0.1, len(times)), strict=True):
+        curve = (np.insert(v[order], breaks, np.nan) for v in (x, snapshots(time)))
+        colour = colormaps["viridis"](tone) if len(times) > 1 else style.MODEL
+        entries.append((ax.plot(*curve, color=colour)[0], clock.text(time)))
+    for name, region in mesh.regions.items():
+        held = x[np.concatenate([mesh.cells[kind][rows].ravel() for kind, rows in region.items()])]
+        for edge in (held.min(), held.max()):
+            ax.axvline(edge, color=style.SKIPPED, linewidth=0.8, zorder=1)
+        slim = np.ptp(held) < 0.014 * len(style.short(name)) * np.ptp(x)
+        ax.text(
+            (held.min() + held.max()) / 2,
+            0.99 if slim else 1.01,
+            style.short(name),
+            transform=ax.get_xaxis_transform(),
+            ha="center",
+            va="top" if slim else "bottom",
+            rotation=90 if slim else 0,
+            fontsize="small",
+            **style.PLAIN,
+        )
+    ax.set(xlabel="x (m)", ylabel="Temperature")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    style.tidy(ax)
+    ax.grid(False, axis="x")
+    style.legend(ax, entries)
+
+
+def _surface(ax: Axes, mesh: Mesh, values: np.ndarray) -> ScalarMappable:
+    """A parallel projection on ordinary axes, painted from the back to the front."""
+    towards = np.r_[
+        np.cos(_ELEVATION) * np.array([np.cos(_AZIMUTH), np.sin(_AZIMUTH)]), np.sin(_ELEVATION)
+    ]
+    right = np.array([-np.sin(_AZIMUTH), np.cos(_AZIMUTH), 0])
+    view = np.c_[right, np.cross(towards, right), towards]
+    faces = triangles.triangles(triangles.outer_sides(mesh.cells))
+    facets = np.c_[mesh.points @ view, values][faces]
+    while len(facets) < _FACETS:
+        facets = triangles.quartered(facets)
+    facets = facets[np.argsort(facets[..., 2].mean(axis=1))]
+    normals = np.cross(facets[:, 1, :3] - facets[:, 0, :3], facets[:, 2, :3] - facets[:, 0, :3])
+    normals *= np.sign(normals[:, 2:]) / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)
+    bands = levels(values)
+    colours = ScalarMappable(Normalize(bands[0], bands[-1]), style.HEAT)
+    light = (normals @ [0.3, 0.8, 0.52]).clip(0)[:, None]
+    tones = (
+        colours.to_rgba(facets[..., 3].mean(axis=1))[:, :3] * (0.76 + 0.14 * light) + 0.1 * light
+    )
+    ax.add_collection(
+        PolyCollection(
+            list(facets[..., :2]),
+            facecolors=tones.clip(0, 1),
+            lw=0,
+            antialiased=False,
+            rasterized=True,
+        )
+    )
+    _rulers(ax, mesh.points.min(axis=0), mesh.points.max(axis=0), lambda p: (p @ view)[..., :2])
+    ax.autoscale_view()
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    return colours
+
+
+def _rulers(
+    ax: Axes, low: np.ndarray, high: np.ndarray, project: Callable[[np.ndarray], np.ndarray]
+) -> None:
+    """An arrow along each axis, beside the edges of the bounding box that are never hidden."""
+    gap = 0.04 * np.linalg.norm(high - low)
+    edges = (
+        ((0, 0, 0), (-0.5, -0.9), "right"),
+        ((1, 0, 0), (0.6, -0.8), "left"),
+        ((0, 0, 0), (-1, 0), "right"),
+    )
+    for axis, (corner, outward, side) in enumerate(edges):
+        ends = np.array([np.where(corner, high, low)] * 2)
+        ends[1, axis] = high[axis]
+        line = project(ends) + gap * np.array(outward)
+        ax.update_datalim(line)
+        arrow = {"arrowstyle": "->", "color": style.LINES, "shrinkA": 0, "shrinkB": 0}
+        ax.annotate("", tuple(line[1]), tuple(line[0]), arrowprops=arrow)
+        x, y = line.mean(axis=0) + 0.6 * gap * np.array(outward)
+        text = f"{'xyz'[axis]}: {high[axis] - low[axis]:.3g} m"
+        ax.text(x, y, text, ha=side, va="center" if axis == 2 else "top", fontsize="small")

@@ -1,0 +1,142 @@
+"""The report: one HTML file that needs nothing else."""
+
+import os
+from collections.abc import Sequence
+from datetime import date
+from importlib import metadata
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from trrbml.fem.problem import MeshProblem
+from trrbml.files.snapshots import Snapshots
+from trrbml.problem.problem import Problem
+from trrbml.report import numbers, pictures, style, traces
+from trrbml.report.pictures import Picture
+from trrbml.runs.atomic import replacing
+from trrbml.runs.result import Result
+from trrbml.runs.starts import Search
+
+_LARGE_PICTURES = 8
+_MOST_PICTURES = 24
+_MOST_MINIMA = 10
+_MINIMA_COLUMNS = 6
+_TIERS = {"fom": "Full model", "rb": "Reduced model", "ml": "Learned model"}
+_TASKS = {"setup": "Setting up", "enrichment": "Building the basis", "bounds": "Error bounds"}
+
+
+def write_report(result: Result, path: str | os.PathLike[str], *, title: str | None = None) -> None:
+    """Write one self-contained page about a fit. An earlier file is replaced whole or not at all.
+
+    It has the parameters with their errors, the warnings, each sensor against the model, the
+    field where there is a mesh, the correlations and the course of the search.
+    """
+    page = render(result, title)
+    with replacing(Path(path)) as temporary:
+        temporary.write_bytes(page)
+
+
+def render(
+    result: Result,
+    title: str | None = None,
+    search: Search | None = None,
+    field: Sequence[Picture] = (),
+) -> bytes:
+    """``field`` takes the place of the pictures that a mesh would give."""
+    problem = traces.checked(result).problem
+    if not field and isinstance(problem, MeshProblem):
+        field = list(pictures.temperatures(Snapshots(problem, result.x)))
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(number=numbers.number, given=numbers.given, count="{:,}".format)
+    template, sheet = (
+        files(__package__).joinpath(name).read_text("utf-8") for name in ("page.html", "page.css")
+    )
+    correlated = np.isfinite(result.correlation).sum() > 1
+    page = environment.from_string(template).render(
+        result=result,
+        title=title or getattr(problem, "title", ""),
+        sheet=sheet,
+        width=pictures.WIDTH,
+        today=date.today().isoformat(),
+        version=_version(),
+        warnings=[*result.warnings, *(search.warnings if search else [])],
+        parameters=_parameters(result),
+        sensors=_sensors(problem, result) if problem else None,
+        field=field,
+        correlations=pictures.correlations(result) if correlated else None,
+        convergence=pictures.convergence(result),
+        effort=_effort(result),
+        facts=_facts(problem) if problem else [],
+        search=search,
+        most_minima=_MOST_MINIMA,
+        minima_columns=_MINIMA_COLUMNS,
+    )
+    return page.encode("utf-8", "backslashreplace")
+
+
+def _version() -> str:
+    try:
+        return metadata.version("trrbml")
+    except metadata.PackageNotFoundError:  # Run from a source tree.
+        return ""
+
+
+def _parameters(result: Result) -> list[tuple[str, ...]]:
+    ranges = [""] * len(result.x)
+    if result.problem is not None:
+        bounds = [(p.lower, p.upper) for p in result.problem.parameters]
+        ranges = [" to ".join(map(numbers.given, pair)) for pair in bounds]
+    return [
+        (name, *numbers.with_error(value, result.stderr[name]), allowed)
+        for (name, value), allowed in zip(result.parameters.items(), ranges, strict=True)
+    ]
+
+
+def _sensors(problem: Problem, result: Result) -> dict[str, Any]:
+    chosen, clock = traces.choose(problem, None), style.clock(problem)
+    found = traces.traces(problem, result.x, chosen)
+    worst = sorted(found, key=lambda t: -t.rms / t.spread if t.spread > 0 else 0)[:_MOST_PICTURES]
+    large = len(found) <= _LARGE_PICTURES and isinstance(problem, MeshProblem)
+    drawn = [(t, pictures.sensor(t, clock, large)) for t in found if t in worst]
+    return {
+        "traces": found,
+        "drawn": drawn,
+        "total": problem.outputs.size,
+        "large": large,
+    }
+
+
+def _effort(result: Result) -> list[tuple[str, str, str]]:
+    """Rows of task, evaluations and seconds."""
+    seconds = dict(result.timings)
+    rows = [(name, f"{result.evaluations[k]:,}", seconds.pop(k, 0.0)) for k, name in _TIERS.items()]
+    rows += [(name, "", seconds[key]) for key, name in _TASKS.items() if seconds.get(key)]
+    rows.append(("Whole search", "", seconds.get("total", 0.0)))
+    return [(name, count, f"{time:.3f}") for name, count, time in rows]
+
+
+def _facts(problem: Problem) -> list[tuple[str, str]]:
+    clock, facts = style.clock(problem), []
+    if isinstance(problem, MeshProblem):
+        mesh = problem.mesh
+        cells = sum(map(len, mesh.cells.values()))
+        facts += [
+            ("Mesh", f"{mesh.dimension}D, {cells:,} cells, {len(mesh.points):,} nodes"),
+            ("Regions", ", ".join(mesh.regions)),
+        ]
+    step = f"{problem.dt:.6g}" + (" s" if clock.unit else "")
+    span = clock.text(problem.dt * problem.steps)
+    facts += [
+        ("Unknowns", f"{problem.size:,}"),
+        ("Time", f"{span}, in {problem.steps:,} implicit Euler steps of {step}"),
+    ]
+    if problem.objective is not None:
+        loss = {"squares": "Least squares", "huber": "Huber", "soft-l1": "Soft L1"}
+        penalty = ", with a Tikhonov penalty" if problem.penalty_weight else ""
+        facts.append(("Misfit", loss[problem.objective.loss] + penalty))
+    return facts

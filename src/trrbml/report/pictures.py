@@ -1,0 +1,101 @@
+"""The report's pictures, as small PNG images that a page can hold."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from trrbml.files.snapshots import Snapshots
+from trrbml.report import curves, fields, numbers, plot, style
+from trrbml.report.traces import Trace
+from trrbml.runs.result import Result
+
+WIDTH = 8.6
+"""Of the page's text, in inches."""
+
+
+class Picture(NamedTuple):
+    caption: str
+    address: str
+    inches: float
+
+
+def picture(figure: Figure, caption: str, dpi: int = 150) -> Picture:
+    """A palette of 256 colours takes a third of the bytes."""
+    figure.set_dpi(dpi)
+    canvas = FigureCanvasAgg(figure)
+    with warnings.catch_warnings():
+        # The page's own text gives every name, whatever its script.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        canvas.draw()
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    stream = io.BytesIO()
+    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(stream, "PNG")
+    address = "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
+    return Picture(caption, address, figure.get_figwidth())
+
+
+def sensor(trace: Trace, clock: style.Clock, large: bool) -> Picture:
+    """Above, the readings and the model; below, the residuals. Fixed margins are much faster."""
+    width, height = (WIDTH, 3.5) if large else (WIDTH / 2, 2.7)
+    figure = Figure((width, height))
+    margins = {"left": 0.9 / width, "right": 1 - 0.15 / width, "bottom": 0.5 / height, "top": 0.95}
+    upper, lower = figure.subplots(
+        2, sharex=True, height_ratios=[2.3, 1], gridspec_kw=margins | {"hspace": 0.12}
+    )
+    curves.draw_sensors(upper, [trace], clock, key=False)
+    curves.draw_residuals(lower, [trace], clock, key=False)
+    upper.set_xlabel("")
+    lower.set_ylabel("Residual")
+    # A common factor would be written over the plot above.
+    lower.yaxis.set_major_formatter(lambda value, _: numbers.given(value).replace("-", "−"))
+    for ax, ticks in ((upper, 5), (lower, 3)):
+        ax.tick_params(labelsize="small")
+        ax.locator_params(axis="y", nbins=ticks)
+        ax.yaxis.set_label_coords(-0.68 / (width - 1.05), 0.5)
+    return picture(figure, trace.name, 150 if large else 110)
+
+
+def temperatures(snapshots: Snapshots) -> Iterator[Picture]:
+    mesh = snapshots.problem.mesh
+    extent = np.ptp(mesh.points, axis=0)
+    time = None
+    views: list[tuple[str, str | None, float]]
+    if mesh.dimension == 1:
+        views = [("Temperature through the body, at several times.", None, 3.6)]
+    elif mesh.dimension == 2:
+        views = [("Temperature in the body. Lines mark the regions.", None, _height(extent))]
+    else:
+        time = fields.telling_time(snapshots)
+        axis = fields.telling_axis(mesh, snapshots(time))
+        views = [
+            ("Temperature on the surface of the body.", None, 4.6),
+            ("A slice through its middle.", "xyz"[axis], _height(np.delete(extent, axis))),
+        ]
+    for caption, cut, height in views:
+        figure = Figure((WIDTH, height), layout="compressed")
+        fields.draw(figure.subplots(), snapshots, time, cut)
+        yield picture(figure, caption)
+
+
+def correlations(result: Result) -> Picture:
+    side = float(np.clip(2.0 + 0.45 * len(result.x), 3.0, WIDTH - 1.6))
+    figure = Figure((side + 1.2, side), layout="compressed")
+    plot.correlations(result, figure.subplots())
+    return picture(figure, "Correlations between the errors of the parameters.")
+
+
+def convergence(result: Result) -> Picture:
+    figure = Figure((WIDTH / 2, 2.9), layout="constrained")
+    plot.convergence(result, figure.subplots())
+    return picture(figure, "The objective after each iteration.")
+
+
+def _height(extent: np.ndarray) -> float:
+    return float(np.clip(1.0 + 6.8 * extent[1] / extent[0], 2.6, 5.0))

@@ -1,0 +1,222 @@
+"""Runs many fits, in turn or on an executor, so that one failure costs no other result."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from queue import Empty, SimpleQueue
+
+import numpy as np
+
+from trrbml.errors import InputError
+from trrbml.optimize.methods import find_method
+from trrbml.optimize.options import Options
+from trrbml.problem import checks
+from trrbml.problem.problem import Problem
+from trrbml.runs.minimize import check_fit, minimize
+from trrbml.runs.result import Result
+
+FAILED = "failed"
+"""The status of a fit that raised an error, or whose process was lost."""
+
+_POLL_SECONDS = 0.5
+
+Parcel = Callable[[], Problem]
+"""Gives the problem, in whichever process it is called."""
+Outcome = Result | str
+"""A result without its problem, or the reason why there is none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """All that a run needs beside its problem."""
+
+    start: np.ndarray
+    method: str
+    options: Options
+    checkpoint: Path | None = None
+    """The run goes on from this file if it exists."""
+
+
+def minimize_many(
+    problems: Iterable[Problem],
+    *,
+    method: str = "auto",
+    options: Options | None = None,
+    executor: Executor | None = None,
+    scheduler: str | None = None,
+) -> list[Result]:
+    """Minimise each problem from its own start, and return the results in the same order.
+
+    The fits run on ``executor``, which is left open, or on the Dask cluster at the address
+    ``scheduler``, or else in turn. A fit that raises an error gives a result with the status
+    "failed", an infinite ``fun`` and the reason in ``message``.
+    """
+    find_method(method)
+    check_place(executor, scheduler)
+    jobs = []
+    for index, problem in enumerate(checks.items("problems", problems, "Problem")):
+        try:
+            checked = check_fit(problem, method, options)
+        except InputError as error:
+            raise InputError(f"problems[{index}]: {error}") from None
+        jobs.append((problem, Fit(problem.box.start, method, checked)))
+    with closing(run(jobs, executor, scheduler)) as arrivals:
+        results = dict(arrivals)
+    return [results[index] for index in range(len(jobs))]
+
+
+def check_place(executor: Executor | None, scheduler: str | None) -> None:
+    if executor is not None and scheduler is not None:
+        raise InputError("executor and scheduler: give one or the other")
+    if not isinstance(executor, Executor | None):
+        raise InputError(
+            f"executor: expected a concurrent.futures executor, got a {type(executor).__name__}"
+        )
+    if not isinstance(scheduler, str | None):
+        raise InputError(f"scheduler: expected an address, got a {type(scheduler).__name__}")
+
+
+def shares_files(executor: Executor | None, scheduler: str | None) -> bool:
+    """Whether the fits are known to run on this machine."""
+    local = isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor | None)
+    return local and scheduler is None
+
+
+def run(
+    jobs: Sequence[tuple[Problem, Fit]], executor: Executor | None, scheduler: str | None
+) -> Generator[tuple[int, Result], None, None]:
+    """Yields each job's index and result as it ends. Closing cancels the jobs still waiting."""
+    outcomes: Generator[tuple[int, Outcome], None, None]
+    if executor is None and scheduler is None:
+        outcomes = ((i, _attempt(partial(_itself, p), fit)) for i, (p, fit) in enumerate(jobs))
+    else:
+        outcomes = _elsewhere(jobs, executor, scheduler)
+    with closing(outcomes):
+        for index, outcome in outcomes:
+            problem, fit = jobs[index]
+            if isinstance(outcome, str):
+                yield index, _failure(problem, fit, outcome)
+            else:
+                yield index, replace(outcome, problem=problem)
+
+
+def _elsewhere(
+    jobs: Sequence[tuple[Problem, Fit]], executor: Executor | None, scheduler: str | None
+) -> Generator[tuple[int, Outcome], None, None]:
+    if not jobs:
+        return
+    with ExitStack() as stack:
+        cluster = None
+        if scheduler is not None:
+            from trrbml.runs.cluster import Cluster
+
+            cluster = stack.enter_context(closing(Cluster(scheduler)))
+            executor = cluster.executor
+        assert executor is not None
+        parcels: dict[Problem, Parcel | str] = {}
+        for problem, uses in Counter(problem for problem, _ in jobs).items():
+            parcels[problem] = parcel = _pack(problem, executor)
+            if cluster and uses > 1 and not isinstance(parcel, str):
+                parcels[problem] = cluster.share(parcel)
+
+        waiting: dict[Future[Outcome], int] = {}
+        ended: SimpleQueue[Future[Outcome]] = SimpleQueue()
+        if cluster is None:  # Our own client drops its tasks as it closes.
+            stack.callback(lambda: [future.cancel() for future in waiting])
+        for index, (problem, fit) in enumerate(jobs):
+            future = _submit(executor, parcels[problem], fit)
+            waiting[future] = index
+            future.add_done_callback(ended.put)
+        while waiting:
+            try:
+                future = ended.get(timeout=_POLL_SECONDS)
+            except Empty:
+                if cluster and (trouble := cluster.trouble()):
+                    if len(waiting) == len(jobs):
+                        raise InputError(trouble) from None
+                    yield from ((index, trouble) for index in waiting.values())
+                    return
+            else:
+                yield waiting.pop(future), _outcome(future)
+
+
+def _pack(problem: Problem, executor: Executor) -> Parcel | str:
+    """Process pools use plain pickle, which cannot take the lambdas of a coefficient."""
+    if isinstance(executor, ThreadPoolExecutor):
+        return partial(_itself, problem)
+    import cloudpickle
+
+    try:
+        return partial(cloudpickle.loads, cloudpickle.dumps(problem))
+    except Exception as error:
+        return f"the problem cannot be sent to another process: {_reason(error)}"
+
+
+def _submit(executor: Executor, parcel: Parcel | str, fit: Fit) -> Future[Outcome]:
+    reason = parcel
+    if not isinstance(reason, str):
+        try:
+            return executor.submit(_attempt, reason, fit)
+        except Exception as error:  # The executor is broken or shut down.
+            reason = _reason(error)
+    refused: Future[Outcome] = Future()
+    refused.set_result(reason)
+    return refused
+
+
+def _itself(problem: Problem) -> Problem:
+    return problem
+
+
+def _attempt(parcel: Parcel, fit: Fit) -> Outcome:
+    """Errors return as text, since not every exception can be unpickled."""
+    try:
+        result = minimize(
+            parcel(),
+            fit.start,
+            method=fit.method,
+            options=fit.options,
+            checkpoint=fit.checkpoint,
+            resume=fit.checkpoint is not None,
+        )
+    except Exception as error:
+        return _reason(error)
+    return replace(result, problem=None)
+
+
+def _outcome(future: Future[Outcome]) -> Outcome:
+    if future.cancelled():
+        return "the run was cancelled, or its cluster was lost"
+    error = future.exception()
+    if isinstance(error, KeyboardInterrupt):
+        raise error
+    return future.result() if error is None else _reason(error)
+
+
+def _reason(error: BaseException) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def _failure(problem: Problem, fit: Fit, reason: str) -> Result:
+    return Result(
+        x=fit.start.copy(),
+        fun=math.inf,
+        jac=np.full(len(fit.start), math.nan),
+        success=False,
+        status=FAILED,
+        message=reason,
+        nit=0,
+        parameters=dict(zip(problem.box.names, fit.start.tolist(), strict=True)),
+        evaluations={"fom": 0, "rb": 0, "ml": 0},
+        certified=False,
+        timings={"total": 0.0},
+        history=[],
+        method=fit.method,
+        solver=fit.options.solver,
+        backend="none",
+    )

@@ -1,0 +1,154 @@
+"""What a run returns."""
+
+import copy
+import json
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from trrbml.optimize.history import Step
+from trrbml.problem.problem import Problem
+from trrbml.runs import result_text
+from trrbml.runs.atomic import replacing
+from trrbml.uncertainty.assessment import Assessment, assess
+
+FORMAT = "trrbml result"
+VERSION = 1
+
+MESSAGES = {
+    "converged": "The full model confirms a stationary point.",
+    "max-iterations": "The limit on iterations was reached before a stationary point.",
+    "stalled": (
+        "No step lowers the objective, yet the point is not stationary. The objective may not be "
+        "smooth here, or the tolerance may be too tight."
+    ),
+    "wrong-gradient": "A coefficient's gradient does not match its values.",
+    "stopped": "The callback ended the run.",
+}
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    """The outcome of ``minimize``, with SciPy's names where SciPy has them.
+
+    ``stderr``, ``correlation``, ``warnings`` and ``rms`` are computed together, on first use.
+    A pickled or stored result holds them, and leaves its ``problem`` behind.
+    """
+
+    x: np.ndarray
+    fun: float
+    jac: np.ndarray
+    success: bool
+    status: str
+    message: str
+    nit: int
+    parameters: dict[str, float]
+    evaluations: dict[str, int]
+    certified: bool
+    timings: dict[str, float]
+    history: list[Step]
+    method: str
+    solver: str
+    backend: str
+    problem: Problem | None = None
+    _assessment: Assessment | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.problem is not None:  # It may be another problem or point, by ``replace``.
+            self._assessment = None
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        """Each parameter's standard error; infinite where it cannot be determined."""
+        return self._assessed().stderr
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """The correlations between the parameters' errors; NaN where there is none."""
+        return self._assessed().correlation
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the result, in plain sentences."""
+        return self._assessed().warnings
+
+    @property
+    def rms(self) -> dict[str, float]:
+        """Each sensor's root mean square residual, in its own units."""
+        return self._assessed().rms
+
+    def _assessed(self) -> Assessment:
+        if self._assessment is None:
+            notes = []
+            if not self.success:
+                notes.append(
+                    f"The run did not converge, so its values and errors are provisional. "
+                    f"{self.message}"
+                )
+            if self.problem is None:
+                notes.append("The errors are unknown, as this result is without its problem.")
+                return Assessment.undetermined(tuple(self.parameters), notes)
+            self._assessment = assess(self.problem, self.x, self.solver, notes)
+        return self._assessment
+
+    def keys(self) -> list[str]:
+        stored = [entry.name for entry in fields(self) if not entry.name.startswith("_")]
+        return [*stored, *(entry.name for entry in fields(Assessment))]
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self:
+            raise KeyError(key)
+        return getattr(self, key)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self.keys()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def to_json(self) -> dict[str, Any]:
+        """Everything but the problem, as strict JSON: None stands for infinity and NaN."""
+        record = {key: self[key] for key in self if key not in ("problem", "x", "fun")}
+        record["history"] = [step.to_json() for step in self.history]
+        return _strict({"format": FORMAT, "version": VERSION, "objective": self.fun} | record)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write JSON for ``load_result``. An earlier file is replaced whole or not at all."""
+        text = json.dumps(self.to_json(), indent=2, allow_nan=False)
+        with replacing(Path(path)) as temporary:
+            temporary.write_text(text + "\n", encoding="utf-8")
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._assessed()
+        return vars(self) | {"problem": None}
+
+    def __copy__(self) -> "Result":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
+        twin = copy.copy(self)  # A problem cannot change, so copies share it.
+        vars(twin).update(copy.deepcopy(vars(self) | {"problem": None}, memo), problem=self.problem)
+        return twin
+
+    def __repr__(self) -> str:
+        return result_text.plain(self.to_json())
+
+    def _repr_html_(self) -> str:
+        return result_text.html(self.to_json())
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _strict(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_strict(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,100 @@
+"""Reads the JSON file that ``Result.save`` writes."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import numpy as np
+
+from trrbml.errors import InputError
+from trrbml.limits import check_memory
+from trrbml.optimize.history import Step
+from trrbml.runs.result import FORMAT, VERSION, Result
+from trrbml.uncertainty.assessment import Assessment
+
+_Size = Annotated[float, msgspec.Meta(ge=0)]
+
+
+class _Header(msgspec.Struct):
+    format: str
+    version: Annotated[int, msgspec.Meta(ge=1)]
+
+
+class _Step(msgspec.Struct):
+    nit: int
+    x: list[float]
+    fun: float | None
+    accepted: bool
+    evaluations: dict[str, int]
+    basis_size: int
+    seconds: float
+
+
+class _Record(msgspec.Struct):
+    objective: float | None
+    jac: list[float | None]
+    success: bool
+    status: str
+    message: str
+    nit: int
+    parameters: dict[str, float]
+    evaluations: dict[str, int]
+    certified: bool
+    timings: dict[str, float]
+    history: list[_Step]
+    method: str
+    solver: str
+    backend: str
+    stderr: dict[str, _Size | None]
+    correlation: list[list[float | None]]
+    warnings: list[str]
+    rms: dict[str, _Size]
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """The result that ``Result.save`` or ``trrbml fit --out`` wrote, without its problem."""
+    path = Path(path)
+    try:
+        check_memory(str(path), 10.0 * path.stat().st_size)
+        content = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
+    try:
+        header = msgspec.json.decode(content, type=_Header)
+        if header.format != FORMAT:
+            raise ValueError(f"its format is {header.format!r}")
+        if header.version <= VERSION:
+            return _result(msgspec.json.decode(content, type=_Record))
+    except (msgspec.DecodeError, ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is damaged, or is not a result: {error}") from None
+    raise InputError(
+        f"{path}: the result has format version {header.version}, and this release reads up to "
+        f"{VERSION}; upgrade trrbml"
+    )
+
+
+def _result(record: _Record) -> Result:
+    names = list(record.parameters)
+    sizes = {len(record.jac), len(record.correlation), *map(len, record.correlation)}
+    sizes |= {len(step.x) for step in record.history}
+    if list(record.stderr) != names or sizes != {len(names)}:
+        raise ValueError("its entries disagree about the parameters")
+    values = msgspec.structs.asdict(record)
+    stderr = {name: np.inf if e is None else e for name, e in values.pop("stderr").items()}
+    correlation = np.array(values.pop("correlation"), dtype=float)
+    assessment = Assessment(stderr, correlation, values.pop("warnings"), values.pop("rms"))
+    values.update(
+        x=np.array(list(record.parameters.values())),
+        fun=_number(values.pop("objective")),
+        jac=np.array(record.jac, dtype=float),
+        history=[
+            Step.from_json(msgspec.structs.asdict(step) | {"fun": _number(step.fun)})
+            for step in record.history
+        ],
+    )
+    return Result(**values, _assessment=assessment)
+
+
+def _number(value: float | None) -> float:
+    return np.nan if value is None else value

@@ -1,0 +1,159 @@
+"""A search from many starts."""
+
+import math
+import os
+import sys
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from trrbml.errors import InputError
+from trrbml.limits import MAX_STARTS, check_count
+from trrbml.optimize.options import Options
+from trrbml.problem import checks
+from trrbml.problem.parameters import Box
+from trrbml.problem.problem import Problem
+from trrbml.runs import batch
+from trrbml.runs.minima import Minimum, distinct
+from trrbml.runs.minimize import check_fit
+from trrbml.runs.result import Result
+from trrbml.runs.search_store import SearchStore
+
+_ROWS_SHOWN = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Search:
+    """The outcome of ``multistart``."""
+
+    results: list[Result]
+    """One for each start, in the order of the starts."""
+    minima: list[Minimum]
+    """The distinct minima among the converged results, the lowest first."""
+
+    @property
+    def best(self) -> Result:
+        """The lowest converged result, or the lowest of all if none converged."""
+        return self.minima[0].result if self.minima else min(self.results, key=lambda r: r.fun)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What became of the starts that did not converge. Starts count from 1."""
+        reasons: dict[str, list[str]] = {}
+        best = self.best.fun
+        for number, result in enumerate(self.results, 1):
+            if not result.success:
+                verb = "failed" if result.status == batch.FAILED else "did not converge"
+                if result.fun < best:
+                    verb += f", yet reached a lower objective ({result.fun:.7g}) than the best"
+                reasons.setdefault(f"{verb}: {result.message}", []).append(str(number))
+        return [
+            f"Start{'s' * (len(numbers) > 1)} {', '.join(numbers)} {reason}"
+            for reason, numbers in reasons.items()
+        ]
+
+    def __repr__(self) -> str:
+        found, converged = len(self.minima), sum(minimum.count for minimum in self.minima)
+        lines = [
+            f"{converged} of {len(self.results)} starts converged, "
+            f"to {found} distinct {'minimum' if found == 1 else 'minima'}."
+        ]
+        rows = [["objective", "starts", *self.best.parameters]] if found else []
+        for minimum in self.minima[:_ROWS_SHOWN]:
+            result = minimum.result
+            rows.append([f"{result.fun:.7g}", str(minimum.count), *(f"{v:.6g}" for v in result.x)])
+        widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+        lines += ["".join(map(str.rjust, row, widths)) for row in rows]
+        if found > _ROWS_SHOWN:
+            lines.append(f"  and {found - _ROWS_SHOWN} more")
+        warnings = self.warnings
+        lines += warnings[:_ROWS_SHOWN]
+        if len(warnings) > _ROWS_SHOWN:
+            lines.append(f"There are {len(warnings) - _ROWS_SHOWN} more warnings.")
+        return "\n".join(lines)
+
+
+def multistart(
+    problem: Problem,
+    starts: int | Iterable[Any],
+    *,
+    seed: int = 0,
+    method: str = "auto",
+    options: Options | None = None,
+    executor: Executor | None = None,
+    scheduler: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    progress: bool = False,
+) -> Search:
+    """Minimise from several starts, and tell the distinct minima apart.
+
+    ``starts`` is a list of points, or a count: the problem's own start, then points spread over
+    the bounds as ``seed`` decides. The fits run on ``executor``, which is left open, or on the
+    Dask cluster at the address ``scheduler``, or else in turn. ``checkpoint`` names a folder that
+    keeps each result as it arrives; with ``resume``, the search goes on from there. ``progress``
+    prints each finished start to standard error. A start that raises an error gives a result with
+    the status "failed"; only if all do is an error raised.
+    """
+    options = check_fit(problem, method, options)
+    batch.check_place(executor, scheduler)
+    points = _points(problem.box, starts, checks.count("seed", seed, least=0))
+    if resume and checkpoint is None:
+        raise InputError("resume: needs the checkpoint to resume from")
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise InputError(f"checkpoint: expected a folder, got a {type(checkpoint).__name__}")
+    store = (
+        None if checkpoint is None else SearchStore(checkpoint, problem, method, options, points)
+    )
+    results = store.open(resume) if store else {}
+    left = [index for index in range(len(points)) if index not in results]
+    local = store if batch.shares_files(executor, scheduler) else None
+    fits = [batch.Fit(points[i], method, options, local.state(i) if local else None) for i in left]
+    with closing(batch.run([(problem, fit) for fit in fits], executor, scheduler)) as arrivals:
+        for position, result in arrivals:
+            index = left[position]
+            results[index] = result
+            if store and result.status != batch.FAILED:
+                store.keep(index, result)
+            if progress:
+                detail = result.message if math.isinf(result.fun) else f"J = {result.fun:.7g}"
+                line = f"start {index + 1} of {len(points)}  {result.status}  {detail}"
+                print(line, file=sys.stderr, flush=True)
+    ordered = [results[index] for index in range(len(points))]
+    if all(result.status == batch.FAILED for result in ordered):
+        raise InputError(f"starts: every one failed; the first: {ordered[0].message}")
+    return Search(ordered, distinct(problem, ordered, method, options))
+
+
+def _points(box: Box, starts: Any, seed: int) -> np.ndarray:
+    if isinstance(starts, np.ndarray) and starts.ndim == 0:
+        starts = starts.item()
+    if isinstance(starts, str | Mapping | Iterable):
+        given = checks.items("starts", starts, "points")
+        check_count("starts", len(given), MAX_STARTS, "starts")
+        if not given:
+            raise InputError("starts: the list is empty")
+        return np.array([box.point_inside(f"starts[{i}]", point) for i, point in enumerate(given)])
+    count = checks.count("starts", starts)
+    check_count("starts", count, MAX_STARTS, "starts")
+    spread = _spread(count - 1, box.to_unit(box.start), seed)
+    return np.array([box.start, *map(box.from_unit, spread)])
+
+
+def _spread(count: int, taken: np.ndarray, seed: int) -> np.ndarray:
+    """Of some Latin hypercubes, that whose points keep furthest from each other and ``taken``."""
+    random = np.random.default_rng(seed)
+    slots = np.tile(np.arange(count)[:, None], len(taken))
+
+    def draw() -> np.ndarray:
+        return (random.permuted(slots, axis=0) + random.random(slots.shape)) / max(count, 1)
+
+    def clearance(points: np.ndarray) -> float:
+        points = np.vstack([taken, points])
+        return min(np.square(points[:i] - points[i]).sum(axis=1).min() for i in range(1, count + 1))
+
+    return max((draw() for _ in range(20)), key=clearance) if 0 < count <= 200 else draw()

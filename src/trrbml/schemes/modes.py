@@ -1,0 +1,27 @@
+"""Solves T U M + U A = load for small dense matrices, mode by mode."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import eigh
+
+from trrbml.linalg.field import Field
+from trrbml.schemes.basis import TimeBasis
+
+
+class ModalSolver:
+    """Diagonalises M against A + shift M, which is definite even where A or M alone is not."""
+
+    def __init__(
+        self, mass: np.ndarray, stiffness: np.ndarray, axis: TimeBasis, shift: float
+    ) -> None:
+        self._mass, self._vectors = eigh(mass, stiffness + shift * mass, check_finite=False)
+        self._stiffness = 1 - shift * self._mass
+        self._axis = axis
+
+    def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
+        count, vectors = len(loads), self._vectors
+        modal = np.hstack([load.in_space(lambda rows: rows @ vectors).dense() for load in loads])
+        weights = np.tile(self._mass, count), np.tile(self._stiffness, count)
+        modal = self._axis.solve_modes(*weights, modal, adjoint)
+        return [Field(None, part @ vectors.T) for part in np.hsplit(modal, count)]

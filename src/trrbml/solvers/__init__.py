@@ -1,0 +1,1 @@
+"""Solvers for sparse linear systems, behind one protocol."""
