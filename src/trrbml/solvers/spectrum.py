@@ -1,4 +1,4 @@
-"""Facts about the spectra of symmetric matrices."""
+"""Tests and bounds for the eigenvalues of sparse symmetric matrices."""
 
 from collections.abc import Callable
 
@@ -8,17 +8,26 @@ import scipy.sparse as sp
 from trrbml.errors import NotDefiniteError
 from trrbml.solvers.cholesky import Cholesky, MatrixFamily
 
-_DENSE_SIZE = 150
+_ROUNDING_SLACK = 1e-12
+"""An eigenvalue that is negative by this share of the diagonal counts as a rounded zero."""
+_LARGEST_DENSE_SIZE = 150
+"""Up to this many rows, a dense solver finds all eigenvalues, and Lanczos is not needed."""
 _LANCZOS_TOLERANCE = 1e-4
-_LANCZOS_MARGIN = 1.01
+"""The Lanczos iteration stops at this relative accuracy of the eigenvalue."""
+_LANCZOS_SAFETY_FACTOR = 1.01
+"""Lanczos approaches the largest eigenvalue from below, so its estimate is raised by a hundred
+times its tolerance."""
 
 
-def is_semidefinite(matrix: sp.csr_array, slack: float = 1e-12) -> bool:
-    """Whether adding ``slack`` times its diagonal makes the matrix definite on its support."""
+def is_semidefinite(matrix: sp.csr_array, slack: float = _ROUNDING_SLACK) -> bool:
+    """Tell whether a symmetric matrix is positive semidefinite, up to rounding.
+
+    It is if adding ``slack`` times its diagonal makes it definite on the rows that are not zero.
+    """
     diagonal = matrix.diagonal()
     sums = abs(matrix).sum(axis=1)
     if np.all(sums <= (2 + slack) * diagonal):
-        return True  # By Gershgorin's discs.
+        return True  # It is diagonally dominant, so Gershgorin's theorem applies.
     support = np.flatnonzero(sums)
     if np.any(diagonal[support] <= 0):
         return False
@@ -33,13 +42,17 @@ def is_semidefinite(matrix: sp.csr_array, slack: float = 1e-12) -> bool:
 
 
 def relative_norm(multiply: Callable[[np.ndarray], np.ndarray], factor: Cholesky) -> float:
-    """An upper bound of max |x'Bx| / x'Ax, where B multiplies rows and A has this factor."""
+    """Return an upper bound of the Rayleigh quotient |x'Bx| / x'Ax over all x.
+
+    ``multiply`` applies the symmetric matrix B to the rows of an array, and ``factor`` is the
+    Cholesky factor of A.
+    """
     size = factor.size
 
     def apply(rows: np.ndarray) -> np.ndarray:
         return factor.forward(multiply(factor.backward(rows.reshape(-1, size))))
 
-    if size <= _DENSE_SIZE:
+    if size <= _LARGEST_DENSE_SIZE:
         return float(np.abs(np.linalg.eigvalsh(apply(np.eye(size)))).max())
     from scipy.sparse.linalg import LinearOperator, eigsh
 
@@ -51,4 +64,4 @@ def relative_norm(multiply: Callable[[np.ndarray], np.ndarray], factor: Cholesky
     largest = eigsh(
         operator, 1, v0=start / scale, tol=_LANCZOS_TOLERANCE, return_eigenvectors=False
     )
-    return _LANCZOS_MARGIN * scale * float(abs(largest[0]))
+    return _LANCZOS_SAFETY_FACTOR * scale * float(abs(largest[0]))
