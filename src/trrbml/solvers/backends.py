@@ -1,116 +1,133 @@
 """The libraries that factorise P A P' = L D L': CHOLMOD where it is installed, else SuperLU."""
 
-import ctypes
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
+import warnings
+from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
+from trrbml import limits
 from trrbml.errors import InputError, NotDefiniteError
+from trrbml.solvers.ldl import LDLFactor
+from trrbml.solvers.scikit_sparse import installation
 
-_NOT_DEFINITE = "the matrix is not positive definite"
-_NEEDLESS = 700, 4000
-"""Between these numbers of operations for each column, CHOLMOD chooses supernodes that do not pay.
-The number is known after the first factorisation."""
+NOT_DEFINITE = "the matrix is not positive definite"
+MAX_INT32 = 2**31 - 1
+"""Indices of 32 bits can count this many entries of a sparse matrix."""
 
-
-class Triangle(NamedTuple):
-    order: np.ndarray
-    """Row i of the factor is row ``order[i]`` of the matrix."""
-    lower: sp.csc_array
-    """L, with sorted rows. Its diagonal is stored, but counts as one whatever it holds."""
-    pivots: np.ndarray
+_SIMPLICIAL_IS_FASTER = 700, 4000
+"""Between these mean numbers of operations for each column of the factor, CHOLMOD chooses its
+supernodal method although the simplicial one is faster. Large 2D meshes fall in this range."""
+_BYTES_PER_ENTRY = 24
+"""An entry of a factor with 64-bit indices takes at least this much memory: its value and its row
+in the L that CHOLMOD hands over, and its value again in CHOLMOD's own storage."""
 
 
 class Backend(Protocol):
-    """Factorises lower triangles that share one pattern. The pivots may have either sign."""
+    """A back end factorises symmetric matrices that share one sparsity pattern."""
 
-    def factorise(self, lower: sp.csc_array) -> Triangle: ...
+    def factorise(self, lower: sp.csc_array) -> LDLFactor:
+        """Factorise the matrix with this lower triangle. The caller must check the pivots."""
 
 
 def cholmod() -> ModuleType | None:
-    try:
-        from sksparse import cholmod
-    except ImportError:
-        return None
-    return cholmod if hasattr(cholmod, "analyze") else None  # Release 0.5 has another interface.
+    """Return the module ``sksparse.cholmod``, or None if it is missing or cannot be used."""
+    adapter = installation().adapter
+    return adapter.module if adapter else None
 
 
 def chosen() -> str:
-    """The back end's name. The environment variable TRRBML_BACKEND overrides the default."""
-    name = os.environ.get("TRRBML_BACKEND") or ("cholmod" if cholmod() else "superlu")
-    if name not in BACKENDS:
-        raise InputError(f"TRRBML_BACKEND: {name!r} is neither 'cholmod' nor 'superlu'")
-    return name
+    """Return the name of the back end, which the environment variable TRRBML_BACKEND can set.
+
+    The default is CHOLMOD if scikit-sparse is installed. If that installation cannot be used, a
+    warning gives the cause and the default is SuperLU.
+    """
+    if name := os.environ.get("TRRBML_BACKEND"):
+        if name not in BACKENDS:
+            raise InputError(f"TRRBML_BACKEND: {name!r} is neither 'cholmod' nor 'superlu'")
+        return name
+    adapter, fault = installation()
+    if fault:
+        warnings.warn(
+            f"{fault}, so the slower SuperLU factorises. Reinstall scikit-sparse, or set "
+            "TRRBML_BACKEND=superlu to do without it.",
+            RuntimeWarning,
+            stacklevel=1,  # One place for all callers, so that Python shows the warning once.
+        )
+    return "cholmod" if adapter else "superlu"
 
 
 class Cholmod:
-    """Analyses the pattern once. CHOLMOD picks the ordering: AMD, or METIS for heavy fill."""
+    """CHOLMOD analyses the pattern once, and orders it by AMD or, for heavy fill-in, by METIS.
+
+    It starts with 32-bit indices, which are faster, and moves to 64 bits if the factor needs them.
+    """
 
     def __init__(self, pattern: sp.csc_array) -> None:
-        module = cholmod()
-        if module is None:
-            raise InputError("TRRBML_BACKEND: 'cholmod' needs scikit-sparse, the extra [cholmod]")
-        self._module, self._lock = module, threading.Lock()
-        self._factor = module.analyze(sp.csc_matrix(pattern))
-        self._work: float | None = None
+        adapter, fault = installation()
+        if adapter is None:
+            cause = fault or "scikit-sparse is not installed; the extra [cholmod] brings it"
+            raise InputError(f"TRRBML_BACKEND: 'cholmod' was asked for, but {cause}")
+        self._adapter, self._lock = adapter, threading.Lock()
         self._mode = "auto"
+        self._index_type: type[np.signedinteger] = np.int32
+        self._symbolic: Any = None
+        self._call(self._analyse, pattern)
 
-    def factorise(self, lower: sp.csc_array) -> Triangle:
-        module, lower = self._module, sp.csc_matrix(lower)
+    def factorise(self, lower: sp.csc_array) -> LDLFactor:
+        with self._lock, self._adapter.without_openmp():
+            factor = self._call(self._factorise, lower)
+            operations = np.mean(np.diff(factor.lower.indptr) ** 2.0)
+            least, most = _SIMPLICIAL_IS_FASTER
+            if self._mode == "auto" and least < operations < most:
+                self._mode, self._symbolic = "simplicial", None
+        return factor
+
+    def _analyse(self, lower: sp.csc_array) -> None:
+        self._symbolic = self._adapter.analyse(lower, self._mode)
+
+    def _factorise(self, lower: sp.csc_array) -> LDLFactor:
+        if self._symbolic is None:
+            self._analyse(lower)
+        return self._adapter.factorise(self._symbolic, lower)
+
+    def _call(self, step: Callable[[sp.csc_array], Any], lower: sp.csc_array) -> Any:
+        """Run a step, again with 64-bit indices if it overflows, and translate CHOLMOD's errors."""
+        module, indexed = self._adapter.module, sp.csc_array(lower)
+        indexed.indices = lower.indices.astype(self._index_type, copy=False)
+        indexed.indptr = lower.indptr.astype(self._index_type, copy=False)
+        subject = f"the Cholesky factor of a matrix with {lower.shape[0]:,} rows"
         try:
-            with self._lock, _without_openmp(module):
-                if self._mode == "auto" and _NEEDLESS[0] < (self._work or 0) < _NEEDLESS[1]:
-                    self._mode, self._factor = "simplicial", module.analyze(lower, "simplicial")
-                self._factor.cholesky_inplace(lower)
-                both, order = self._factor.LD(), self._factor.P().copy()
-        except module.CholmodNotPositiveDefiniteError:
-            self._factor = module.analyze(lower, self._mode)  # It was left half done.
-            raise NotDefiniteError(_NOT_DEFINITE) from None
-        except (module.CholmodOutOfMemoryError, module.CholmodTooLargeError):
-            raise MemoryError("the Cholesky factor does not fit in memory") from None
-        pivots = both.data[both.indptr[:-1]]
-        both.eliminate_zeros()  # Those that pad the supernodes would be read in every solve.
-        self._work = float(np.mean(np.diff(both.indptr) ** 2.0))
-        return Triangle(order, both, pivots)
-
-
-@contextmanager
-def _without_openmp(module: ModuleType) -> Iterator[None]:
-    """Some builds start four threads for short loops whatever the machine has.
-
-    That is slower than one, and a process that forks afterwards hangs in its next factorisation.
-    """
-    library = _library(module)
-    if not hasattr(library, "omp_set_max_active_levels"):
-        yield
-        return
-    levels = library.omp_get_max_active_levels()
-    library.omp_set_max_active_levels(0)
-    try:
-        yield
-    finally:
-        library.omp_set_max_active_levels(levels)
-
-
-@cache
-def _library(module: ModuleType) -> ctypes.CDLL:
-    return ctypes.CDLL(module.__file__)
+            return step(indexed)
+        except module.CholmodError as error:
+            self._symbolic = None  # A failure can leave it half converted.
+            if isinstance(error, module.CholmodNotPositiveDefiniteError):
+                raise NotDefiniteError(NOT_DEFINITE) from None
+            if not isinstance(error, self._adapter.overflow | module.CholmodOutOfMemoryError):
+                raise
+            if self._index_type is np.int64 or not isinstance(error, self._adapter.overflow):
+                raise MemoryError(f"{subject} does not fit in memory") from None
+        needed, available = _BYTES_PER_ENTRY * MAX_INT32, limits.available_memory()
+        if needed > available:
+            raise MemoryError(
+                f"{subject} has more than {MAX_INT32:,} entries: it needs at least "
+                f"{needed / 1e9:.3g} GB of memory, and {available / 1e9:.3g} GB are available"
+            )
+        self._index_type = np.int64
+        return self._call(step, lower)
 
 
 class SuperLU:
-    """An LU factorisation that stays on the diagonal, so that U = D L'."""
+    """SciPy's LU factorisation is made to pivot on the diagonal, so that U = D L'."""
 
     def __init__(self, pattern: sp.csc_array) -> None:
-        """SciPy offers no separate analysis."""
+        """Ignore the pattern, as SciPy offers no separate symbolic analysis."""
 
-    def factorise(self, lower: sp.csc_array) -> Triangle:
+    def factorise(self, lower: sp.csc_array) -> LDLFactor:
         from scipy.sparse.linalg import splu
 
         try:
@@ -120,15 +137,18 @@ class SuperLU:
                 diag_pivot_thresh=0.0,
                 options={"SymmetricMode": True},
             )
-        except RuntimeError as error:
-            if "singular" not in str(error):
-                raise MemoryError(f"the LU factors do not fit in memory: {error}") from None
-            raise NotDefiniteError(_NOT_DEFINITE) from None
+        except (RuntimeError, MemoryError) as error:
+            if "singular" in str(error):
+                raise NotDefiniteError(NOT_DEFINITE) from None
+            raise MemoryError(
+                f"the LU factors of a matrix with {lower.shape[0]:,} rows do not fit in memory or "
+                "in SuperLU's 32-bit indices; CHOLMOD needs less memory and has 64-bit indices"
+            ) from error
         if not np.array_equal(factors.perm_r, factors.perm_c):
-            raise NotDefiniteError(_NOT_DEFINITE)  # It met a zero pivot.
+            raise NotDefiniteError(NOT_DEFINITE)  # It met a zero pivot.
         unit = factors.L
         unit.sort_indices()
-        return Triangle(np.argsort(factors.perm_c), unit, factors.U.diagonal())
+        return LDLFactor(np.argsort(factors.perm_c), unit, factors.U.diagonal())
 
 
 BACKENDS: dict[str, type[Cholmod] | type[SuperLU]] = {"cholmod": Cholmod, "superlu": SuperLU}

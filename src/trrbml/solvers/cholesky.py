@@ -8,32 +8,39 @@ import scipy.sparse as sp
 from trrbml import _kernels
 from trrbml._kernels import find_panels, pack_rows, pack_values
 from trrbml.errors import NotDefiniteError
+from trrbml.limits import check_count
 from trrbml.linalg.symmetric import compiled, sweep
 from trrbml.solvers import backends
+from trrbml.solvers.ldl import LDLFactor
 
-_WINDOW = 2048
+_REORDERING_WINDOW = 2048
 """Panels are reordered within this many columns, which keeps their data in the cache."""
+_CHUNK_ROWS = 4
+"""The kernels read a panel this many rows at a time, so its height is padded to a multiple."""
 _SMALLEST_PIVOT = 4 * np.finfo(float).eps
 """A pivot below this share of its diagonal entry is rounding error: the matrix is singular."""
 
 
-class _Layout:
-    """Where a factor's columns go among the panels.
+class _PanelLayout:
+    """The layout assigns the columns of a factor to panels, and orders the panels.
+
+    A panel is a narrow supernode: a few neighbouring columns that have the same rows below their
+    diagonal block. Positions in the factor take 64 bits, and row numbers 32.
 
     Panels that do not depend on each other are sorted by shape. The processor can then predict
     the loops' branches and overlap neighbouring panels, which is most of a sparse solve's time.
     """
 
-    def __init__(self, triangle: backends.Triangle) -> None:
-        self._order = triangle.order
-        self._starts = triangle.lower.indptr.astype(np.int64)
-        self._source_rows = np.asarray(triangle.lower.indices, dtype=np.int32)
-        size = len(triangle.order)
-        firsts, levels = find_panels(self._starts, self._source_rows, _WINDOW)
+    def __init__(self, ldl: LDLFactor) -> None:
+        self._order = ldl.order
+        self._starts = ldl.lower.indptr.astype(np.int64)
+        self._source_rows = np.asarray(ldl.lower.indices, dtype=np.int32)
+        size = len(ldl.order)
+        firsts, levels = find_panels(self._starts, self._source_rows, _REORDERING_WINDOW)
         widths = np.diff(firsts, append=size).astype(np.int32)
         heights = (np.diff(self._starts)[firsts] - widths).astype(np.int32)
-        padded = (heights + 3) // 4 * 4
-        by_shape = np.lexsort((padded, widths, levels, firsts // _WINDOW))
+        padded = (heights + _CHUNK_ROWS - 1) // _CHUNK_ROWS * _CHUNK_ROWS
+        by_shape = np.lexsort((padded, widths, levels, firsts // _REORDERING_WINDOW))
         self._firsts, self._widths, self._heights = (a[by_shape] for a in (firsts, widths, heights))
         shapes = np.c_[self._widths, padded[by_shape]]
         changes = np.flatnonzero(np.diff(shapes, axis=0, prepend=0).any(axis=1))
@@ -41,23 +48,27 @@ class _Layout:
         moves = self._firsts - (np.cumsum(self._widths) - self._widths)
         columns = np.arange(size) + np.repeat(moves, self._widths)
         renumbered, self.place = np.empty((2, size), np.int32)
-        renumbered[columns] = self.place[triangle.order[columns]] = np.arange(size)
+        renumbered[columns] = self.place[ldl.order[columns]] = np.arange(size)
         lasts = self._firsts + self._widths - 1
         self._rows = pack_rows(self._starts, self._source_rows, lasts, renumbered)
 
-    def fits(self, triangle: backends.Triangle) -> bool:
-        """Entries that happen to be zero are left out, so the pattern can change."""
+    def fits(self, ldl: LDLFactor) -> bool:
+        """Tell whether a factor has the ordering and the pattern that this layout was made for.
+
+        The back ends leave out entries that happen to be zero, so the pattern can change.
+        """
         return (
-            np.array_equal(self._order, triangle.order)
-            and np.array_equal(self._starts, triangle.lower.indptr)
-            and np.array_equal(self._source_rows, triangle.lower.indices)
+            np.array_equal(self._order, ldl.order)
+            and np.array_equal(self._starts, ldl.lower.indptr)
+            and np.array_equal(self._source_rows, ldl.lower.indices)
         )
 
-    def pack(self, triangle: backends.Triangle) -> _kernels.Factor:
+    def pack(self, ldl: LDLFactor) -> _kernels.Factor:
+        """Copy the values of a factor that fits this layout into panels."""
         values = pack_values(
             self._starts,
-            triangle.lower.data,
-            triangle.pivots,
+            ldl.lower.data,
+            ldl.pivots,
             self._firsts,
             self._widths,
             self._heights,
@@ -66,43 +77,54 @@ class _Layout:
 
 
 class Cholesky:
-    """P A P' = R R'. All methods act on the rows of an array."""
+    """This is the factorisation P A P' = R R'. Its methods act on each row x of an array."""
 
     def __init__(self, factor: _kernels.Factor, place: np.ndarray, diagonal: np.ndarray) -> None:
         self._factor = factor
         self.place = place
-        """P moves entry i to ``place[i]``."""
+        """The permutation P moves entry i to ``place[i]``."""
         self.diagonal = diagonal
+        """This is the diagonal of A, in the original order."""
         self.size = len(place)
 
     def forward(self, rows: np.ndarray) -> np.ndarray:
-        """R^-1 P x, whose length is the norm of x that is dual to A's."""
+        """Return R^-1 P x, whose Euclidean length is the dual norm sqrt(x' A^-1 x)."""
         return sweep(rows, self.size, forward=self._factor)
 
     def backward(self, rows: np.ndarray) -> np.ndarray:
-        """P' R'^-1 x, the transpose of ``forward``."""
+        """Return P' R'^-1 x, which applies the transpose of the forward substitution."""
         return sweep(rows, self.size, backward=self._factor)
 
-    def solve(self, rows: np.ndarray) -> np.ndarray:
+    def solve(
+        self, rows: np.ndarray, transpose: bool = False, tolerance: float = 0.0
+    ) -> np.ndarray:
+        """Return A^-1 x.
+
+        ``transpose`` and ``tolerance`` are ignored, as A is symmetric and the solve is direct.
+        """
         return self.backward(self.forward(rows))
 
     def sandwich(
         self, matrix: _kernels.Symmetric, rows: np.ndarray, out: np.ndarray | None = None
     ) -> np.ndarray:
-        """R^-1 B R'^-1 x, for a matrix B from ``MatrixFamily.reordered``."""
+        """Return R^-1 B R'^-1 x, for a matrix B from ``MatrixFamily.reordered``."""
         return sweep(rows, self.size, self._factor, matrix, self._factor, out)
 
     def march(
         self, mass: _kernels.Symmetric, state: np.ndarray, block: np.ndarray, reverse: bool
     ) -> None:
-        """Replace loads by the states of A u = mass @ state + load, all in the factor's order."""
+        """Take an implicit Euler step, A u = mass @ state + load, for each load in the block.
+
+        Each u overwrites its load and becomes the next state. With ``reverse`` the steps run from
+        the last row to the first. All vectors are in the factor's order.
+        """
         if state.shape != (self.size,) or block.shape[1:] != (self.size,):
             raise ValueError(f"expected vectors of length {self.size}")
         _kernels.march(self._factor, mass, state, block, reverse, _kernels.VARIANT)
 
 
 class MatrixFamily:
-    """Weighted sums of symmetric matrices. Their common pattern is analysed once."""
+    """A family factorises weighted sums of symmetric matrices, and analyses their pattern once."""
 
     def __init__(self, matrices: Sequence[sp.csr_array]) -> None:
         self.size = size = matrices[0].shape[0]
@@ -115,31 +137,32 @@ class MatrixFamily:
             values.append(matrix.data[lower])
         merged = np.sort(np.concatenate([np.arange(size) * (size + 1), *keys]), kind="stable")
         merged = merged[np.diff(merged, prepend=-1) > 0]
+        # The factor may outgrow 32-bit indices, but the kernels' matrix products may not.
+        check_count("the matrices", len(merged), backends.MAX_INT32, "entries in a triangle")
         positions = np.concatenate([np.searchsorted(merged, key) for key in keys])
         entries = np.concatenate(values), positions, np.cumsum([0, *map(len, keys)])
         self._terms = sp.csc_array(entries, (len(merged), len(keys)))  # A column for each matrix.
         self._columns, self._rows = (part.astype(np.int32) for part in np.divmod(merged, size))
-        self._starts = np.flatnonzero(np.diff(self._columns, prepend=-1, append=size))
-        if len(merged) < 2**31:  # Short indices make the back ends faster.
-            self._starts = self._starts.astype(np.int32)
+        starts = np.flatnonzero(np.diff(self._columns, prepend=-1, append=size))
+        self._starts = starts.astype(np.int32)
         self._analysis = backends.BACKENDS[self.backend](self._lower(np.ones(len(merged))))
-        self._layout: _Layout | None = None
+        self._layout: _PanelLayout | None = None
         self._reordering: tuple[np.ndarray, np.ndarray, sp.csr_array] | None = None
 
     def factorise(self, weights: np.ndarray) -> Cholesky:
-        """Raises NotDefiniteError unless the weighted sum is positive definite."""
+        """Factorise a weighted sum, or raise NotDefiniteError if it is not positive definite."""
         values = self._terms @ weights
         diagonal = values[self._starts[:-1]]
-        triangle = self._analysis.factorise(self._lower(values))
-        if not np.all(triangle.pivots > _SMALLEST_PIVOT * np.abs(diagonal[triangle.order])):
-            raise NotDefiniteError("the matrix is not positive definite")
+        ldl = self._analysis.factorise(self._lower(values))
+        if not np.all(ldl.pivots > _SMALLEST_PIVOT * np.abs(diagonal[ldl.order])):
+            raise NotDefiniteError(backends.NOT_DEFINITE)
         layout = self._layout
-        if layout is None or not layout.fits(triangle):
-            layout = self._layout = _Layout(triangle)
-        return Cholesky(layout.pack(triangle), layout.place, diagonal)
+        if layout is None or not layout.fits(ldl):
+            layout = self._layout = _PanelLayout(ldl)
+        return Cholesky(layout.pack(ldl), layout.place, diagonal)
 
     def reordered(self, weights: np.ndarray, factor: Cholesky) -> _kernels.Symmetric:
-        """A weighted sum in the order of a factor."""
+        """Return P B P' for the weighted sum B and the permutation P of a factor."""
         values, place = self._terms @ weights, factor.place
         used = np.flatnonzero((values != 0) & (self._rows != self._columns))
         known = self._reordering
@@ -152,4 +175,5 @@ class MatrixFamily:
         return compiled(strict.indptr, strict.indices, values[strict.data], diagonal)
 
     def _lower(self, values: np.ndarray) -> sp.csc_array:
+        """Return the lower triangle that has these values on the common pattern."""
         return sp.csc_array((values, self._rows, self._starts), shape=(self.size, self.size))
