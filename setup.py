@@ -10,7 +10,9 @@ kernels = Extension(
     ["src/_ext/kernels.pyx"],
     include_dirs=["src/_ext"],
     depends=glob("src/_ext/*.h"),
-    extra_compile_args=["-O3", "-g0"],
+    # Inlining Cython's large helpers costs seconds to compile and gains nothing. The inner loops
+    # are inlined by their own attribute.
+    extra_compile_args=["-O3", "-g0", "-fno-inline-functions"],
 )
 
 setup(
