@@ -2,13 +2,26 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-READY := $(VENV)/.built
+SET_UP := PYTHON=$(PYTHON) scripts/set-up $(VENV)
+# These files mark what is set up: the package, all that the checks need, and MkDocs.
+BUILT := $(VENV)/.built
+READY := $(VENV)/.ready
+MKDOCS := $(VENV)/.mkdocs
 ASAN := build/sanitize
 
-.PHONY: demo test lint bench paper-table sanitize check-wheel check-installs check-lowest clean
+.PHONY: demo cholmod set-up test lint docs bench paper-table sanitize clean
+.PHONY: check-wheel check-installs check-lowest
+.NOTPARALLEL:
 
-demo: $(READY)
+demo: $(BUILT)
 	$(BIN)/trrbml demo
+	@echo
+	@echo "Next: source $(BIN)/activate && trrbml fit examples/slab/slab.toml"
+
+cholmod: $(BUILT)
+	@$(SET_UP) cholmod
+
+set-up: $(READY) $(MKDOCS)
 
 test: $(READY)
 	$(BIN)/pytest -n auto --dist worksteal $(ARGS)
@@ -18,6 +31,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(MKDOCS)
+	$(BIN)/mkdocs build --strict
 
 # `make bench SAVE=a.json` keeps a run, and `make bench COMPARE=a.json` prints it beside a new one.
 bench: $(VENV)/.peers
@@ -48,9 +64,17 @@ check-lowest: $(READY)
 clean:
 	rm -rf build dist $(VENV) src/*.egg-info src/trrbml/*.so
 
-$(READY): pyproject.toml setup.py $(wildcard src/_ext/*)
-	PYTHON=$(PYTHON) scripts/set-up $(VENV)
-	touch $@
+$(BUILT): pyproject.toml setup.py $(wildcard src/_ext/*)
+	@$(SET_UP) package
+	@touch $@
+
+$(READY): pyproject.toml | $(BUILT)
+	@$(SET_UP) dask dev cholmod bytecode
+	@touch $@
+
+$(MKDOCS): pyproject.toml | $(BUILT)
+	@$(SET_UP) docs
+	@touch $@
 
 $(VENV)/.peers: $(READY)
 	$(BIN)/python -m pip install --quiet "pymor>=2025.1"
