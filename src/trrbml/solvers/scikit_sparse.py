@@ -64,7 +64,13 @@ class Release04(Adapter):
 
     def analyse(self, lower: sp.csc_array, mode: str) -> Any:
         long = lower.indices.dtype == np.int64
-        return self.module.analyze(self._as_matrix(lower), mode, use_long=long)
+        try:
+            return self.module.analyze(self._as_matrix(lower), mode, use_long=long)
+        except self.module.CholmodError as error:
+            # SuiteSparse 7 reports an overflow only by a status that this release does not read.
+            if str(error) == "Error in cholmod_analyze":
+                raise self.overflow(str(error)) from None
+            raise
 
     def factorise(self, symbolic: Any, lower: sp.csc_array) -> LDLFactor:
         symbolic.cholesky_inplace(self._as_matrix(lower))
