@@ -79,6 +79,16 @@ def test_fit_prints_names_as_they_are(run, slab, edit):
     assert re.search(r"back end \w+", out)
 
 
+def test_python_prints_the_same_tables(run, slab, edit):
+    edit("[sensors.top]", '[sensors."温度計の上"]')
+    problem = trrbml.load(slab)
+    search = trrbml.multistart(problem, 2)
+    _, parameters, sensors, minima, _ = run("fit", slab, "--starts", 2).out.split("\n\n")
+    assert str(search.best).split("\n\n")[1:3] == [parameters, sensors]
+    assert str(search).partition("\n")[2] == minima
+    assert [len(line) for line in sensors.splitlines()] == [24, 24, 19]  # Five wide characters.
+
+
 def test_starts_list_the_minima_and_are_saved(run, slab, tmp_path):
     out, field = tmp_path / "out", tmp_path / "field.vtu"
     record = run("fit", slab, "--starts", 3, "--json", "--out", out, "--export", field).json

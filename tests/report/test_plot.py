@@ -9,7 +9,8 @@ from report.cases import EXAMPLES, HOSTILE, NODES, body, from_matrices, rod, war
 
 import trrbml
 from trrbml.files.snapshots import Snapshots
-from trrbml.report import fields, numbers, plot, traces, triangles
+from trrbml.report import fields, plot, traces, triangles
+from trrbml.runs import numbers
 from trrbml.runs.result_file import load_result
 
 

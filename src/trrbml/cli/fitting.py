@@ -13,14 +13,15 @@ from trrbml.limits import BYTES_PER_UNKNOWN, check_memory
 from trrbml.optimize.methods import find_method
 from trrbml.optimize.options import Options
 from trrbml.problem.problem import Problem
-from trrbml.report.numbers import number, with_error
+from trrbml.runs import tables
 from trrbml.runs.atomic import replacing
+from trrbml.runs.minima import Minimum
 from trrbml.runs.minimize import check_fit, minimize
+from trrbml.runs.numbers import number
 from trrbml.runs.result import Result
 from trrbml.runs.starts import Search, multistart
 
 _DEMO_START = 0.026, 0.02
-_MOST_MINIMA = 10
 
 
 @dataclass(frozen=True)
@@ -154,29 +155,20 @@ def _show(result: Result, search: Search | None, request: Request) -> dict[str, 
     if request.as_json:
         terminal.say_json(record)
     else:
-        _tables(result, record.get("minima", []))
+        _print_summary(result, search.minima if search and request.starts else [])
     terminal.warn(record["warnings"])
     return record
 
 
-def _tables(result: Result, minima: list[dict[str, Any]]) -> None:
+def _print_summary(result: Result, minima: list[Minimum]) -> None:
     terminal.say(f"{'Converged' if result.success else 'Did not converge'}. {result.message}")
-    terminal.say_table(
-        ["Parameter", "Value", "Standard error", "Relative"],
-        [[name, *with_error(v, result.stderr[name])] for name, v in result.parameters.items()],
-    )
+    terminal.say_table(tables.parameter_table(result))
     if result.rms:
-        rows = [[name, number(value)] for name, value in result.rms.items()]
-        terminal.say_table(["Sensor", "RMS residual"], rows)
+        terminal.say_table(tables.sensor_table(result))
     if minima:
-        rows = [
-            [str(place), number(m["objective"], 7), str(m["count"])]
-            + [number(value, 5) for value in m["parameters"].values()]
-            for place, m in enumerate(minima[:_MOST_MINIMA], 1)
-        ]
-        terminal.say_table(["Minimum", "Objective", "Starts", *result.parameters], rows)
-        if len(minima) > _MOST_MINIMA:
-            terminal.say(f"and {len(minima) - _MOST_MINIMA} more, which --json lists")
+        terminal.say_table(tables.minima_table(minima))
+        if len(minima) > tables.MAX_MINIMA:
+            terminal.say(f"and {len(minima) - tables.MAX_MINIMA} more, which --json lists")
     counts = ", ".join(f"{tier} {count}" for tier, count in result.evaluations.items())
     terminal.say()
     terminal.say(

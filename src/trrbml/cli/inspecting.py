@@ -30,7 +30,7 @@ def inspect(path: Path, boundary_file: Path | None, scale: float, as_json: bool)
             for name, measure in measures.items()
         ]
         if rows:
-            terminal.say_table(head, rows)
+            terminal.say_table([head, *rows])
     if not boundaries:
         terminal.say()
         terminal.say("No boundaries. If a second file has them, name it with --boundary-file.")

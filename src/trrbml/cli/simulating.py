@@ -9,7 +9,7 @@ from trrbml.files.sensor_table import write_sensors
 from trrbml.files.snapshots import step_times
 from trrbml.limits import check_memory
 from trrbml.models.linear.full import FullOrderModel
-from trrbml.report.numbers import given, number
+from trrbml.runs.numbers import given, number
 
 _BYTES_PER_JSON_NUMBER = 100.0
 
@@ -53,13 +53,13 @@ def simulate(
             rows = [
                 [n, given(v), "--set" if n in values else "start"] for n, v in parameters.items()
             ]
-            terminal.say_table(["Parameter", "Value", "From"], rows)
+            terminal.say_table([["Parameter", "Value", "From"], *rows])
         if sensors:
             rows = [
                 [name, *(number(value, 6) for value in (y[0], y.min(), y.max(), y[-1]))]
                 for name, y in sensors.items()
             ]
-            terminal.say_table(["Sensor", "First", "Lowest", "Highest", "Last"], rows)
+            terminal.say_table([["Sensor", "First", "Lowest", "Highest", "Last"], *rows])
     terminal.warn(problem.warnings)
     for table in tables:
         with terminal.progress(f"Writing {table}"):

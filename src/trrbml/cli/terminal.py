@@ -6,19 +6,15 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO, cast
 
 from trrbml.errors import InputError
+from trrbml.runs.tables import Table, printable, text_table
 
 _PATIENCE = 2.0
 """Seconds after which a run is long, and shows its progress."""
-
-
-def printable(text: str) -> str:
-    """Names come from files, and must not send control codes to a terminal."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 def say(text: str = "") -> None:
@@ -39,19 +35,15 @@ def say_json(record: dict[str, Any], indent: int | None = 2) -> None:
     print(json.dumps(record, indent=indent, allow_nan=False))
 
 
-def say_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Names on the left and numbers on the right, never wrapped or read as markup."""
+def say_table(table: Table) -> None:
+    """Print a table after an empty line, with a bold header if the output is a terminal."""
     from rich.console import Console
-    from rich.table import Table
     from rich.text import Text
 
-    table = Table(box=None, pad_edge=False, padding=(0, 1), header_style="bold")
-    for index, title in enumerate(head):
-        table.add_column(Text(printable(title)), justify="right" if index else "left", no_wrap=True)
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
+    header, _, body = text_table(table).partition("\n")
     say()
-    Console(width=10**6, height=25, highlight=False).print(table)
+    Console().print(Text(header, style="bold"), soft_wrap=True)
+    print(body)
 
 
 @contextmanager

@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from trrbml.files.snapshots import Snapshots
-from trrbml.report import curves, fields, numbers, plot, style
+from trrbml.report import curves, fields, plot, style
 from trrbml.report.traces import Trace
+from trrbml.runs import numbers
 from trrbml.runs.result import Result
 
 WIDTH = 8.6

@@ -13,12 +13,13 @@ import numpy as np
 
 from trrbml.optimize.history import Step
 from trrbml.problem.problem import Problem
-from trrbml.runs import result_text
+from trrbml.runs import tables
 from trrbml.runs.atomic import replacing
 from trrbml.uncertainty.assessment import Assessment, assess
 
 FORMAT = "trrbml result"
 VERSION = 1
+_MAX_SENSORS_PRINTED = 12
 
 MESSAGES = {
     "converged": "The full model confirms a stationary point.",
@@ -138,10 +139,29 @@ class Result:
         return twin
 
     def __repr__(self) -> str:
-        return result_text.plain(self.to_json())
+        blocks = ["\n".join(self._summary()), *map(tables.text_table, self._tables())]
+        if self.warnings:
+            blocks.append("\n".join(f"Warning: {tables.printable(w)}" for w in self.warnings))
+        return "\n\n".join(blocks)
 
     def _repr_html_(self) -> str:
-        return result_text.html(self.to_json())
+        parts = [tables.html_elements("p", self._summary())]
+        parts += map(tables.html_table, self._tables())
+        if self.warnings:
+            items = tables.html_elements("li", self.warnings)
+            parts.append(f"<p><b>Warnings</b></p><ul>{items}</ul>")
+        return f"<div>{''.join(parts)}</div>"
+
+    def _summary(self) -> list[str]:
+        counts = ", ".join(f"{tier} {count}" for tier, count in self.evaluations.items())
+        return [
+            f"{self.status}: {self.message}",
+            f"objective {self.fun:.7g}; iterations {self.nit}; evaluations {counts}",
+        ]
+
+    def _tables(self) -> list[tables.Table]:
+        sensors = [tables.sensor_table(self, _MAX_SENSORS_PRINTED)] if self.rms else []
+        return [tables.parameter_table(self), *sensors]
 
 
 def _strict(value: Any) -> Any:

@@ -17,13 +17,13 @@ from trrbml.optimize.options import Options
 from trrbml.problem import checks
 from trrbml.problem.parameters import Box
 from trrbml.problem.problem import Problem
-from trrbml.runs import batch
+from trrbml.runs import batch, tables
 from trrbml.runs.minima import Minimum, distinct
 from trrbml.runs.minimize import check_fit
 from trrbml.runs.result import Result
 from trrbml.runs.search_store import SearchStore
 
-_ROWS_SHOWN = 10
+_MAX_WARNINGS_PRINTED = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,18 +62,14 @@ class Search:
             f"{converged} of {len(self.results)} starts converged, "
             f"to {found} distinct {'minimum' if found == 1 else 'minima'}."
         ]
-        rows = [["objective", "starts", *self.best.parameters]] if found else []
-        for minimum in self.minima[:_ROWS_SHOWN]:
-            result = minimum.result
-            rows.append([f"{result.fun:.7g}", str(minimum.count), *(f"{v:.6g}" for v in result.x)])
-        widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
-        lines += ["".join(map(str.rjust, row, widths)) for row in rows]
-        if found > _ROWS_SHOWN:
-            lines.append(f"  and {found - _ROWS_SHOWN} more")
+        if found:
+            lines.append(tables.text_table(tables.minima_table(self.minima)))
+        if found > tables.MAX_MINIMA:
+            lines.append(f"and {found - tables.MAX_MINIMA} more")
         warnings = self.warnings
-        lines += warnings[:_ROWS_SHOWN]
-        if len(warnings) > _ROWS_SHOWN:
-            lines.append(f"There are {len(warnings) - _ROWS_SHOWN} more warnings.")
+        lines += warnings[:_MAX_WARNINGS_PRINTED]
+        if len(warnings) > _MAX_WARNINGS_PRINTED:
+            lines.append(f"There are {len(warnings) - _MAX_WARNINGS_PRINTED} more warnings.")
         return "\n".join(lines)
 
 

@@ -1,0 +1,77 @@
+"""The tables that describe results, and their layout as plain text or HTML.
+
+The command line, the report and the printed forms of `Result` and `Search` all take their rows
+from here. This module loads no numerical library, so that ``trrbml --help`` stays quick.
+"""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import TYPE_CHECKING
+
+from trrbml.runs.numbers import number, with_error
+
+if TYPE_CHECKING:
+    from trrbml.runs.minima import Minimum
+    from trrbml.runs.result import Result
+
+Table = list[list[str]]
+"""A table is a list of rows of text, of which the first is the header."""
+
+MAX_MINIMA = 10
+"""A table of minima lists at most this many, the lowest first."""
+
+
+def parameter_table(result: "Result") -> Table:
+    """Return each parameter's value, standard error and relative standard error."""
+    rows = [[name, *with_error(v, result.stderr[name])] for name, v in result.parameters.items()]
+    return [["Parameter", "Value", "Standard error", "Relative"], *rows]
+
+
+def sensor_table(result: "Result", limit: int | None = None) -> Table:
+    """Return each sensor's root mean square residual. Sensors beyond ``limit`` are only counted."""
+    rows = [[name, number(value)] for name, value in result.rms.items()]
+    if limit is not None and len(rows) > limit + 1:
+        rows[limit:] = [[f"and {len(rows) - limit} more", ""]]
+    return [["Sensor", "RMS residual"], *rows]
+
+
+def minima_table(minima: Sequence["Minimum"]) -> Table:
+    """Return the objective, the number of starts and the parameters of the lowest minima."""
+    rows = [
+        [str(rank), number(minimum.result.fun, 7), str(minimum.count)]
+        + [number(value, 5) for value in minimum.result.parameters.values()]
+        for rank, minimum in enumerate(minima[:MAX_MINIMA], 1)
+    ]
+    names = minima[0].result.parameters if minima else {}
+    return [["Minimum", "Objective", "Starts", *names], *rows]
+
+
+def printable(text: str) -> str:
+    """Escape control characters, which a name from a file must not send to a terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def text_table(table: Table) -> str:
+    """Lay out a table with its first column aligned left and the others right, never wrapped."""
+    from rich.cells import cell_len  # It counts a wide character, such as 温, as two columns.
+
+    rows = [[printable(cell) for cell in row] for row in table]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        numbers = [gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True)]
+        lines.append("  ".join([row[0] + gaps[0], *numbers]))
+    return "\n".join(lines)
+
+
+def html_table(table: Table) -> str:
+    """Lay out a table as HTML, for a notebook."""
+    header, *rows = table
+    body = "".join(f"<tr>{html_elements('td', row)}</tr>" for row in rows)
+    return f"<table><thead><tr>{html_elements('th', header)}</tr></thead>{body}</table>"
+
+
+def html_elements(tag: str, texts: Iterable[str]) -> str:
+    """Escape each text, and wrap it in an element of its own."""
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
