@@ -1,6 +1,7 @@
 """The errors that bad input raises."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 _NAMES_SHOWN = 12
@@ -16,6 +17,15 @@ class NotDefiniteError(InputError):
 
 class NoGradientError(InputError):
     """A coefficient's gradient is not finite, as that of a square root at zero."""
+
+
+@contextmanager
+def prefix_errors(place: object) -> Iterator[None]:
+    """Begin the message of an `InputError` from the block with ``place``, such as a file's name."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

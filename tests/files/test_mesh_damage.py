@@ -122,7 +122,12 @@ def test_a_dataset_without_data(tmp_path, size, message):
         ("assembly.inp", "s2, S2", "s2, S4", "has no side 'S4'"),
         ("assembly.inp", "*Step", "*Tie", "TIE on line 44 is not supported"),
         ("assembly.inp", "*Step", "*Include, input=assembly.inp", "over and over"),
-        ("assembly.inp", "*Step", "*Include, input=gone.inp", "'gone.inp': no such file"),
+        (
+            "assembly.inp",
+            "*Step",
+            "*Include, input=gone.inp",
+            "'gone.inp': cannot be read: no such file",
+        ),
         ("zlib.vtu", 'Cells="12"', 'Cells="60000000000"', "more than the limit"),
         ("zlib.vtu", 'Points="15"', 'Points="60000000000"', "180,000,000,000 numbers"),
         ("text.xdmf", '"15 3"', '"60000000000 3"', "180,000,000,000 numbers"),

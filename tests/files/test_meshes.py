@@ -323,7 +323,7 @@ def test_a_group_off_the_body_is_left_out(tmp_path):
     path = write(tmp_path / "m.vtu", cells=cells, data={"tag": [[1, 1], [2, 3]]})
     assert_groups(read_mesh(path), {"1": 1}, {"2": 1})
     write(path, cells=cells, data={"tag": [[1, 1], [2, 2]]})
-    with pytest.raises(InputError, match=r"'2': the line at \(3, 0.5, 0\) is not a side"):
+    with pytest.raises(InputError, match=r"'2': the line at \[3, 0.5, 0\] is not a side"):
         read_mesh(path)
 
 
@@ -356,7 +356,9 @@ def test_unusable_meshes(tmp_path, suffix, points, cells, message):
 def test_a_missing_hdf5_file_is_named(tmp_path):
     write(tmp_path / "m.xdmf")
     shutil.move(tmp_path / "m.h5", tmp_path / "other.h5")
-    with pytest.raises(InputError, match=r"m\.xdmf: <Geometry>: 'm\.h5': no such file"):
+    with pytest.raises(
+        InputError, match=r"m\.xdmf: <Geometry>: 'm\.h5': cannot be read: no such file"
+    ):
         read_mesh(tmp_path / "m.xdmf")
 
 

@@ -11,6 +11,7 @@ import skfem
 from skfem.quadrature import get_quadrature
 
 from trrbml.fem.measures import REFERENCE_CELLS
+from trrbml.fem.mesh import position as position
 
 # Each rule has positive weights, and gives a straight cell's mass exactly in every symmetry.
 # For tetrahedra, scikit-fem's rule 4 has a negative weight, and its rule 5 is exact to degree 4.
@@ -64,8 +65,3 @@ class Reference:
 @cache
 def reference(kind: str) -> Reference:
     return Reference(kind)
-
-
-def position(point: np.ndarray, digits: int = 6) -> str:
-    """A point as a problem file would give it."""
-    return f"[{', '.join(f'{x + 0.0:.{digits}g}' for x in point)}]"

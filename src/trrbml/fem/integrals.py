@@ -8,8 +8,9 @@ import skfem
 from skfem.helpers import dot, grad
 
 from trrbml.errors import InputError
-from trrbml.fem.elements import position, reference
+from trrbml.fem.elements import reference
 from trrbml.fem.measures import jacobian
+from trrbml.fem.mesh import position
 
 _NUMBERS_AT_ONCE = 500_000
 _FLAT = 1e-12

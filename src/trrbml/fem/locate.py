@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from trrbml.errors import InputError
 from trrbml.fem.curvature import onto_curved_surface
-from trrbml.fem.elements import position, reference
-from trrbml.fem.mesh import Mesh
+from trrbml.fem.elements import reference
+from trrbml.fem.mesh import Mesh, position
 
 _ROUNDING = 1e-6
 """A fraction of the body's size: wide enough for a mesh in single precision."""

@@ -27,3 +27,8 @@ class Mesh:
     @property
     def dimension(self) -> int:
         return self.points.shape[1]
+
+
+def position(point: np.ndarray, digits: int = 6) -> str:
+    """Format a point for a message, in the form that a problem file uses."""
+    return f"[{', '.join(f'{x + 0.0:.{digits}g}' for x in point)}]"

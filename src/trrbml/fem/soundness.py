@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from trrbml import limits
 from trrbml.errors import InputError
-from trrbml.fem.elements import position
+from trrbml.fem.mesh import position
 from trrbml.fem.statement import HeatModel
 from trrbml.fem.surface import Surface
 from trrbml.problem.coefficients import Product

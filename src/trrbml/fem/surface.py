@@ -6,9 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse as sp
 
-from trrbml.fem.elements import position
 from trrbml.fem.integrals import shape_products
-from trrbml.fem.mesh import Mesh
+from trrbml.fem.mesh import Mesh, position
 
 _ON_AXIS = 1e-9
 

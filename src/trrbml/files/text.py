@@ -6,7 +6,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from trrbml.errors import InputError
+from trrbml.errors import InputError, prefix_errors
 from trrbml.limits import check_count, check_memory
 
 # The little-endian mark of UTF-32 begins with that of UTF-16, so it is tried first.
@@ -24,26 +24,48 @@ _CODE_PAGES = (
 _PROBE_BYTES = 4096
 
 
-def read_bytes(path: str | os.PathLike[str], *, limit: int) -> bytes:
-    """The content of an ordinary file of at most ``limit`` bytes."""
-    file = Path(path)
+def file_size(path: Path, *, limit: int) -> int:
+    """Return the size of an ordinary file of at most ``limit`` bytes. Errors do not name it."""
     try:
-        size = file.stat().st_size
-    except (OSError, ValueError) as error:
-        raise _unreadable(file, error) from None
-    if not file.is_file():
-        raise InputError(f"{file}: this is {'a folder, ' if file.is_dir() else ''}not a file")
-    check_count(str(file), size, limit, "bytes")
-    check_memory(str(file), 3 * size)
+        size = path.stat().st_size
+    except (OSError, ValueError) as error:  # A name with a null character is a ValueError.
+        raise _unreadable(error) from None
+    if not path.is_file():
+        raise InputError(f"this is {'a folder, ' if path.is_dir() else ''}not a file")
+    check_count("file size", size, limit, "bytes")
+    return size
+
+
+def read_bytes(path: Path, *, limit: int, memory_per_byte: int = 3) -> bytes:
+    """Read an ordinary file of at most ``limit`` bytes. Errors do not name the file.
+
+    The file is refused unless ``memory_per_byte`` times its size is available for parsing it.
+    """
+    check_memory("file size", memory_per_byte * file_size(path, limit=limit))
     try:
-        return file.read_bytes()
+        return path.read_bytes()
     except OSError as error:
-        raise _unreadable(file, error) from None
+        raise _unreadable(error) from None
 
 
 def read_text(path: str | os.PathLike[str], *, limit: int, encoding: str | None = None) -> str:
-    """The text of a file of at most ``limit`` bytes, as `decode` gives it."""
-    return decode(read_bytes(path, limit=limit), str(path), encoding)
+    """Read a file of at most ``limit`` bytes, and `decode` it."""
+    with prefix_errors(path):
+        data = read_bytes(Path(path), limit=limit)
+    return decode(data, str(path), encoding)
+
+
+def marked_encoding(data: bytes) -> str | None:
+    """Return the encoding that a byte-order mark at the start of ``data`` declares, if any."""
+    return next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
+
+
+def utf8_or_cp1252(data: bytes) -> str:
+    """Decode bytes as UTF-8 if they are valid in it, and otherwise as Windows-1252."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return _as_western(data)
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> str:
@@ -52,17 +74,14 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     A byte-order mark decides the encoding, then ``encoding``. With neither, the text is UTF-16
     if every other byte is zero, UTF-8 if it can be, and otherwise Windows-1252.
     """
-    if marked := next((codec for mark, codec in _MARKS if data.startswith(mark)), None):
+    if marked := marked_encoding(data):
         text = data.decode(marked, "replace")
     elif encoding is not None:
         text = _as_declared(data, name, encoding)
     elif wide := _unmarked_utf16(data[:_PROBE_BYTES]):
         text = data.decode(wide, "replace")
     else:
-        try:
-            text = data.decode()
-        except UnicodeDecodeError:
-            text = _as_western(data)
+        text = utf8_or_cp1252(data)
     # A logger that loses power leaves zeros at the end, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
     probe = text[:_PROBE_BYTES]
@@ -82,8 +101,10 @@ def misreadings(word: str) -> list[str]:
     return forms
 
 
-def _unreadable(file: Path, error: Exception) -> InputError:
-    return InputError(f"{file}: cannot be read: {getattr(error, 'strerror', None) or error}")
+def _unreadable(error: Exception) -> InputError:
+    cause = getattr(error, "strerror", None) or error
+    missing = isinstance(error, FileNotFoundError)
+    return InputError(f"cannot be read: {'no such file' if missing else cause}")
 
 
 def _as_western(data: bytes) -> str:

@@ -12,7 +12,7 @@ from queue import Empty, SimpleQueue
 
 import numpy as np
 
-from trrbml.errors import InputError
+from trrbml.errors import InputError, prefix_errors
 from trrbml.optimize.methods import find_method
 from trrbml.optimize.options import Options
 from trrbml.problem import checks
@@ -60,10 +60,8 @@ def minimize_many(
     check_place(executor, scheduler)
     jobs = []
     for index, problem in enumerate(checks.items("problems", problems, "Problem")):
-        try:
+        with prefix_errors(f"problems[{index}]"):
             checked = check_fit(problem, method, options)
-        except InputError as error:
-            raise InputError(f"problems[{index}]: {error}") from None
         jobs.append((problem, Fit(problem.box.start, method, checked)))
     with closing(run(jobs, executor, scheduler)) as arrivals:
         results = dict(arrivals)

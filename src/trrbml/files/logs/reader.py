@@ -6,11 +6,12 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
+from pathlib import Path
 
 import numpy as np
 
 from trrbml import limits
-from trrbml.errors import InputError
+from trrbml.errors import InputError, prefix_errors
 from trrbml.files.logs.dates import ORDERS
 from trrbml.files.logs.delimited import open_text
 from trrbml.files.logs.layout import Key, Layout, find_layout
@@ -97,7 +98,8 @@ def read_log(
 def _open(
     path: str | os.PathLike[str], encoding: str | None, sheet: str | int | None
 ) -> list[Source]:
-    name, data = str(path), read_bytes(path, limit=limits.MAX_LOG_BYTES)
+    with prefix_errors(name := str(path)):
+        data = read_bytes(Path(path), limit=limits.MAX_LOG_BYTES)
     if data.startswith(_ZIP):
         return open_sheets(data, name, sheet)
     if data.startswith(_OLD_EXCEL):

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from trrbml.errors import InputError
-from trrbml.files.meshes.text import decode, numbers, read_bytes
+from trrbml.files.meshes.text import mesh_bytes, numbers
+from trrbml.files.text import utf8_or_cp1252
 
 _MAX_INCLUDES = 1000
 _COMMENT = re.compile(rb"\n[ \t]*\*\*[^\n]*")
@@ -47,7 +48,7 @@ class Card:
         return lengths[lengths > 0]
 
     def rows(self) -> list[list[str]]:
-        return [row for line in decode(self.data).split("\n") if (row := _fields(line))]
+        return [row for line in utf8_or_cp1252(self.data).split("\n") if (row := _fields(line))]
 
     def _plain(self) -> bytes:
         """The data with spaces for commas; an empty field in the middle of a line means zero."""
@@ -57,7 +58,7 @@ class Card:
 def read_cards(path: Path) -> list[Card]:
     """The cards of a file and of those that it includes."""
     cards: list[Card] = []
-    stack, includes = [(path.resolve(), _cards(read_bytes(path), ""))], 0
+    stack, includes = [(path.resolve(), _cards(mesh_bytes(path), ""))], 0
     while stack:
         if (card := next(stack[-1][1], None)) is None:
             stack.pop()
@@ -72,7 +73,7 @@ def read_cards(path: Path) -> list[Card]:
             beside = stack[-1][0].parent / name
             try:
                 included = beside if beside.is_file() else path.parent / name
-                text = read_bytes(included)
+                text = mesh_bytes(included)
             except (InputError, OSError) as error:
                 raise InputError(f"{card.place}: {name!r}: {error}") from None
             includes += 1
@@ -91,7 +92,7 @@ def _cards(text: bytes, file: str) -> Iterator[Card]:
         card.data = text[start : heading.start()]
         line = card.line + text.count(b"\n", counted, heading.start() + 1)
         yield card
-        keyword, *fields = _fields(decode(heading[1])) or ["*"]
+        keyword, *fields = _fields(utf8_or_cp1252(heading[1])) or ["*"]
         pairs = (field.partition("=") for field in fields)
         options = {key.strip().upper(): value.strip() for key, _, value in pairs}
         card = Card(" ".join(keyword.upper().split()), options, file, line, b"")

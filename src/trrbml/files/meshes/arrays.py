@@ -51,10 +51,6 @@ def is_whole(values: np.ndarray) -> np.ndarray:
     return (np.rint(values) == values) & (np.abs(values) < 2.0**53)
 
 
-def position(point: np.ndarray) -> str:
-    return f"({', '.join(f'{x:.6g}' for x in point)})"
-
-
 class Labels:
     """Finds rows by the numbers that a file gives them, however sparse those are."""
 

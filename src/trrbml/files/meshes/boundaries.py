@@ -5,7 +5,8 @@ from collections import defaultdict
 import numpy as np
 
 from trrbml.errors import InputError
-from trrbml.files.meshes.arrays import distinct, position, row_keys
+from trrbml.fem.mesh import position
+from trrbml.files.meshes.arrays import distinct, row_keys
 from trrbml.files.meshes.build import Body, Groups, check_finite
 from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.shapes import SHAPES

@@ -6,8 +6,8 @@ import numpy as np
 
 from trrbml import limits
 from trrbml.errors import InputError
-from trrbml.fem.mesh import Mesh
-from trrbml.files.meshes.arrays import distinct, position, row_keys
+from trrbml.fem.mesh import Mesh, position
+from trrbml.files.meshes.arrays import distinct, row_keys
 from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.shapes import SHAPES
 

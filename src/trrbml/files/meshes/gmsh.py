@@ -17,7 +17,8 @@ from trrbml.files.meshes.arrays import Labels, distinct, gather, split_by
 from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.gmsh_sections import BinarySection, Section, TextSection
 from trrbml.files.meshes.shapes import SHAPES, unsupported
-from trrbml.files.meshes.text import decode, read_bytes
+from trrbml.files.meshes.text import mesh_bytes
+from trrbml.files.text import utf8_or_cp1252
 
 _KINDS = {
     15: "vertex",
@@ -51,7 +52,7 @@ Entity = tuple[int, int]
 
 
 def read(path: Path) -> Contents:
-    data = read_bytes(path)
+    data = mesh_bytes(path)
     file = _File(data if b"\n" in data else data.replace(b"\r", b"\n"))
     file.read_sections()
     seen = file.partitions_seen
@@ -158,9 +159,11 @@ class _File:
             if not (entry := _NAME.fullmatch(line)):
                 raise InputError(
                     f"$PhysicalNames: expected a dimension, a number and a name, "
-                    f"found {decode(line[:60])!r}"
+                    f"found {utf8_or_cp1252(line[:60])!r}"
                 )
-            self.names[int(entry[1]), int(entry[2])] = decode(entry[3] or entry[4] or b"").strip()
+            self.names[int(entry[1]), int(entry[2])] = utf8_or_cp1252(
+                entry[3] or entry[4] or b""
+            ).strip()
 
     def _read_numbers(self, name: str, start: int, end: int) -> None:
         old = self.version < 4

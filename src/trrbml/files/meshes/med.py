@@ -19,7 +19,7 @@ from trrbml.files.meshes.arrays import split_by, whole
 from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.hdf5 import open_hdf5, read_array
 from trrbml.files.meshes.shapes import SHAPES, unsupported
-from trrbml.files.meshes.text import decode
+from trrbml.files.text import utf8_or_cp1252
 
 _NAME_BYTES = 80
 _STAND_INS = {"QU9": "PY5", "H27": "P13"}
@@ -103,7 +103,7 @@ def _copy_family(family: Any, target: Any) -> None:
     """Copy a family with its groups' names as code points, which is what meshio takes them for."""
     text = read_array(family["GRO"], "NOM").tobytes() if "GRO" in family else b""
     fields = (text[i : i + _NAME_BYTES] for i in range(0, len(text), _NAME_BYTES))
-    names = np.array([decode(field.partition(b"\0")[0]).strip() for field in fields], "U80")
+    names = np.array([utf8_or_cp1252(field.partition(b"\0")[0]).strip() for field in fields], "U80")
     target["GRO/NOM"] = names.view(np.uint32).reshape(-1, _NAME_BYTES)
     target["GRO"].attrs["NBR"] = len(names)
     target.attrs["NUM"] = int(family.attrs["NUM"])

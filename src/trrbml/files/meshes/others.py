@@ -19,7 +19,8 @@ from trrbml.errors import InputError
 from trrbml.files.meshes import meshio_process
 from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.objects import meshio_contents
-from trrbml.files.meshes.text import check_file, decode, read_bytes
+from trrbml.files.meshes.text import check_file, mesh_bytes
+from trrbml.files.text import utf8_or_cp1252
 
 _NO_VOLUMES = {"obj", "off", "ply", "stl", "svg", "wkt"}
 _SECONDS = 30.0
@@ -36,7 +37,7 @@ _LOSS = re.compile(
 def read(path: Path) -> Contents:
     file_format = _format(path)
     limits.check_memory("file size", _MEMORY_PER_BYTE * check_file(path))
-    if file_format == "tecplot" and len(re.findall(rb"(?im)^[ \t]*ZONE\b", read_bytes(path))) > 1:
+    if file_format == "tecplot" and len(re.findall(rb"(?im)^[ \t]*ZONE\b", mesh_bytes(path))) > 1:
         raise InputError("there are several zones; export exactly one")
     with TemporaryDirectory() as folder:
         if file_format == "nastran":
@@ -80,7 +81,7 @@ def _run_meshio(file_format: str, path: Path, out: Path) -> meshio.Mesh:
         result = pickle.load(file)
     if isinstance(result, str):
         raise InputError(result)
-    printed = re.sub(r"\x1b\[[\d;]*m", "", decode(done.stderr))
+    printed = re.sub(r"\x1b\[[\d;]*m", "", utf8_or_cp1252(done.stderr))
     if loss := _LOSS.search(" ".join(printed.split())):
         raise InputError(f"meshio would leave out a part of the mesh ({loss[0]})")
     return result
@@ -88,10 +89,10 @@ def _run_meshio(file_format: str, path: Path, out: Path) -> meshio.Mesh:
 
 def _bulk_data(path: Path, folder: Path) -> Path:
     """A copy of a Nastran file with the first line that meshio needs, and that may be left out."""
-    data = read_bytes(path)
+    data = mesh_bytes(path)
     if skipped := re.search(rb"(?im)^(INCLUDE|GRDSET|CQUADX?|CTRIAX|C[A-Z]+\d*(?=\*))\b", data):
         line = data.count(b"\n", 0, skipped.start()) + 1
-        raise InputError(f"line {line}: meshio cannot read this {decode(skipped[0])} card")
+        raise InputError(f"line {line}: meshio cannot read this {utf8_or_cp1252(skipped[0])} card")
     if b"ENDDATA" not in data:
         raise InputError("there is no ENDDATA; is the file cut short?")
     start = b"" if b"BEGIN BULK" in data else b"BEGIN BULK\n"

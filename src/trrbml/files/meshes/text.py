@@ -9,6 +9,7 @@ import numpy as np
 
 from trrbml import limits
 from trrbml.errors import InputError
+from trrbml.files.text import file_size, marked_encoding, read_bytes, utf8_or_cp1252
 
 _MEMORY_PER_BYTE = 5
 _END_MARK = 7_654_321
@@ -17,29 +18,19 @@ _NOT_NUMBER = re.compile(rb"(?<!\S)(?![+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d
 
 
 def check_file(path: Path) -> int:
-    """The size of a file that exists, and is neither empty nor too large."""
-    if not path.is_file():
-        raise InputError("this is a folder, not a file" if path.is_dir() else "no such file")
-    if not (size := path.stat().st_size):
+    """Return the size of a mesh file, which must exist and be neither empty nor too large."""
+    if not (size := file_size(path, limit=limits.MAX_MESH_BYTES)):
         raise InputError("the file is empty")
-    limits.check_count("file size", size, limits.MAX_MESH_BYTES, "bytes")
     return size
 
 
-def read_bytes(path: Path) -> bytes:
-    """A file's bytes, without a byte-order mark; UTF-16 text comes back as UTF-8."""
-    limits.check_memory("file size", _MEMORY_PER_BYTE * check_file(path))
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace").encode()
+def mesh_bytes(path: Path) -> bytes:
+    """Read a mesh file, which may be binary. Text with a byte-order mark becomes plain UTF-8."""
+    check_file(path)
+    data = read_bytes(path, limit=limits.MAX_MESH_BYTES, memory_per_byte=_MEMORY_PER_BYTE)
+    if (encoding := marked_encoding(data)) not in (None, "utf-8"):
+        data = data.decode(str(encoding), "replace").encode()
     return data.removeprefix(codecs.BOM_UTF8)
-
-
-def decode(name: bytes) -> str:
-    try:
-        return name.decode()
-    except UnicodeDecodeError:
-        return name.decode("cp1252", "replace")
 
 
 def numbers(text: bytes, dtype: type, place: str, first_line: int | None = None) -> np.ndarray:
@@ -55,7 +46,7 @@ def numbers(text: bytes, dtype: type, place: str, first_line: int | None = None)
     if bad and first_line is not None:
         line = first_line + text.count(b"\n", 0, bad.start())
         place = f"{place}, line {line}"
-    found = f", found {decode(bad[0][:30])!r}" if bad else ""
+    found = f", found {utf8_or_cp1252(bad[0][:30])!r}" if bad else ""
     raise InputError(f"{place}: expected a {'' if dtype is float else 'whole '}number{found}")
 
 
@@ -67,7 +58,7 @@ def count(word: str | None, place: str) -> int:
 
 
 def parse_xml(data: bytes, root_tag: str) -> ElementTree.Element:
-    text = re.sub(r"\A\s*<\?xml[^>]*\?>", "", decode(data))
+    text = re.sub(r"\A\s*<\?xml[^>]*\?>", "", utf8_or_cp1252(data))
     try:
         root = ElementTree.fromstring(text)
     except (ElementTree.ParseError, ValueError) as error:

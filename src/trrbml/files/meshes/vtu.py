@@ -25,7 +25,8 @@ from trrbml.files.meshes.arrays import split_by, whole
 from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.shapes import SHAPES, unsupported
 from trrbml.files.meshes.tags import Part, Placed, add_tags
-from trrbml.files.meshes.text import count, decode, parse_xml, read_bytes
+from trrbml.files.meshes.text import count, mesh_bytes, parse_xml
+from trrbml.files.text import utf8_or_cp1252
 
 _APPENDED = re.compile(rb"(<AppendedData[^>]*>)\s*_")
 _DAMAGE = (ReadError, CorruptionError, ValueError, LookupError, zlib.error, lzma.LZMAError)
@@ -48,7 +49,7 @@ _ANY_SIZE = {
 
 
 def read(path: Path) -> Contents:
-    root = _with_inline_arrays(read_bytes(path))
+    root = _with_inline_arrays(mesh_bytes(path))
     if root.get("type") != "UnstructuredGrid":
         raise InputError(f"expected an UnstructuredGrid, found {root.get('type')!r}")
     settings = {key: value for key, value in root.items() if value and key != "version"}
@@ -173,7 +174,7 @@ def _with_inline_arrays(data: bytes) -> Element:
             blocks = int.from_bytes(chunk[:word], "big" if big else "little")
             header = word * (3 + blocks) if root.get("compressor") else 0
             chunk = base64.b64encode(chunk[:header]) + base64.b64encode(chunk[header:])
-        array.text = decode(chunk)
+        array.text = utf8_or_cp1252(chunk)
         array.set("format", "binary")
     return root
 

@@ -19,7 +19,7 @@ from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.hdf5 import open_hdf5, read_array
 from trrbml.files.meshes.shapes import SHAPES, unsupported
 from trrbml.files.meshes.tags import Part, Placed, add_tags
-from trrbml.files.meshes.text import check_file, count, numbers, parse_xml, read_bytes
+from trrbml.files.meshes.text import check_file, count, mesh_bytes, numbers, parse_xml
 
 _MAX_REFERENCES = 10
 _NUMBER_TYPES = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
@@ -44,7 +44,7 @@ _MIXED_KINDS = {
 
 
 def read(path: Path) -> Contents:
-    file = _File(parse_xml(read_bytes(path), "Xdmf"), path.parent)
+    file = _File(parse_xml(mesh_bytes(path), "Xdmf"), path.parent)
     contents = Contents()
     known: list[tuple[np.ndarray, range]] = []
     by_dimension: dict[int, list[Part]] = defaultdict(list)

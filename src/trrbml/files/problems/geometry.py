@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from trrbml.errors import InputError
+from trrbml.errors import InputError, prefix_errors
 from trrbml.fem.layers import layered_mesh
 from trrbml.fem.mesh import Mesh
 from trrbml.files.problems import schema
@@ -26,11 +26,9 @@ def section_mesh(section: schema.Mesh, folder: Path) -> Mesh:
 
     scale = section.scale or 1.0
     facets = None if section.boundary_file is None else beside(folder, section.boundary_file)
-    try:
+    with prefix_errors("[mesh] file"):
         if isinstance(section.file, str):
             return read_mesh(beside(folder, section.file), boundary_file=facets, scale=scale)
         if facets is not None:
             raise InputError("`boundary_file` needs a path here")
         return from_meshio(section.file, scale)
-    except InputError as error:
-        raise InputError(f"[mesh] file: {error}") from None

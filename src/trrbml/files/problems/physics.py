@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from trrbml import limits
-from trrbml.errors import InputError, suggestion
+from trrbml.errors import InputError, prefix_errors, suggestion
 from trrbml.fem.mesh import Mesh
 from trrbml.fem.statement import (
     Boundary,
@@ -145,10 +145,8 @@ class Physics:
 
 
 def _parameter(name: str, given: schema.Range) -> Parameter:
-    try:
+    with prefix_errors(f"[parameters] {name}"):
         return Parameter(name, given.min, given.max, given.start)
-    except InputError as error:
-        raise InputError(f"[parameters] {name}: {error}") from None
 
 
 def _look_up(place: str, name: str, kind: str, mesh: Mesh) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from trrbml.errors import InputError
+from trrbml.errors import InputError, prefix_errors
 from trrbml.fem.problem import MeshProblem
 from trrbml.files.problems.document import read_document
 from trrbml.files.problems.experiment import Schedule
@@ -25,10 +25,8 @@ def load(path: str | os.PathLike[str]) -> MeshProblem:
         raise InputError(f"path: expected the path of a problem file, got a {type(path).__name__}")
     file = Path(path)
     document = read_document(file)
-    try:
+    with prefix_errors(file):
         return _problem(document, file.parent, file.name)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
 
 
 def heat_problem(**sections: Any) -> MeshProblem:
