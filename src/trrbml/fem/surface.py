@@ -65,7 +65,7 @@ class Surface:
         return sides > 1
 
     def place(self, facet: int) -> str:
-        return position(self._mesh.points[self.nodes[facet].indices].mean(axis=0))
+        return position(self._mesh.points[self.nodes[[facet]].indices].mean(axis=0))
 
     def _rows(self, entries: list[np.ndarray]) -> sp.csr_array:
         size = len(self._mesh.points)
