@@ -19,6 +19,23 @@ class NoGradientError(InputError):
     """A coefficient's gradient is not finite, as that of a square root at zero."""
 
 
+class FitCrashedError(InputError):
+    """Every start of a search failed, the first with an unexpected exception.
+
+    From Python, the likely cause is one of the user's coefficient functions. The command line runs
+    no code of the user's, so it reports this as a bug. The original traceback is added as a note.
+    """
+
+
+@contextmanager
+def file_errors(path: object, action: str) -> Iterator[None]:
+    """Turn an `OSError` from the block into the `InputError` "PATH: cannot be ACTION: cause"."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot be {action}: {error.strerror or error}") from None
+
+
 @contextmanager
 def prefix_errors(place: object) -> Iterator[None]:
     """Begin the message of an `InputError` from the block with ``place``, such as a file's name."""

@@ -177,6 +177,64 @@ def test_what_the_machine_lacks_is_no_traceback(run, monkeypatch, error, told):
     assert run("inspect", "part.msh").refuses(told)
 
 
+@pytest.mark.parametrize(
+    "error",
+    [ValueError("shapes differ"), OSError("stray"), ImportError("no x", name="trrbml.models")],
+    ids=repr,
+)
+@pytest.mark.parametrize(
+    ("words", "target"),
+    [
+        ("fit", "trrbml.cli.fitting.minimize"),
+        ("simulate", "trrbml.cli.simulating.FullOrderModel"),
+        ("simulate", "trrbml.files.problems.reader.checked_sections"),
+    ],
+)
+def test_our_own_bug_is_not_blamed_on_the_file(run, slab, monkeypatch, words, target, error):
+    def buggy(*_, **__):
+        raise error
+
+    monkeypatch.setattr(target, buggy)
+    code, out, err = run(words, slab)
+    assert (code, out) == (3, "")
+    assert "in buggy" in err and "a fault in trrbml" in err and "slab.toml" not in err
+
+
+def test_a_search_tells_a_bug_from_bad_input(run, slab, monkeypatch):
+    def buggy(*_, **__):
+        raise error
+
+    monkeypatch.setattr("trrbml.runs.batch.minimize", buggy)
+    error = ValueError("shapes differ")
+    code, _, err = run("fit", slab, "--starts", 2)
+    assert code == 3 and "in buggy" in err and "shapes differ" in err
+    for error in trrbml.InputError("no steady state"), MemoryError("the factor"):
+        assert run("fit", slab, "--starts", 2).refuses("slab.toml", str(error))
+
+
+def test_a_bug_in_a_mesh_reader_is_not_called_damage(run, tmp_path, monkeypatch):
+    points = [[0.0, 0, 0], [3, 0, 0], [0, 4, 0]]
+    meshio.write(tmp_path / "a.vtu", meshio.Mesh(points, [("triangle", [[0, 1, 2]])]))
+    assert run("inspect", tmp_path / "a.vtu", "--scale", 1e200, "--json").refuses("--scale")
+    monkeypatch.setattr("trrbml.files.meshes.vtu._kind", lambda *_: int("bug"))
+    assert run("inspect", tmp_path / "a.vtu").code == 3
+
+
+def test_impossible_file_names_are_bad_input(run, slab, tmp_path):
+    (tmp_path / "loop.inp").symlink_to("loop.inp")
+    assert run("inspect", tmp_path / "loop.inp").refuses("loop.inp: cannot be read")
+    (tmp_path / "null.toml").write_text('mesh.file = "\\u0000.inp"\ntime = { step = 1, end = 2 }')
+    assert run("simulate", tmp_path / "null.toml").refuses("[mesh] file", "cannot be read")
+    long = tmp_path / f"{'x' * 300}.xdmf"
+    assert run("simulate", slab, "--export", long).refuses("cannot be written")
+
+
+def test_an_overflow_in_a_simulation_is_bad_input(run, slab, monkeypatch):
+    outputs = trrbml.FullOrderModel.outputs
+    monkeypatch.setattr(trrbml.FullOrderModel, "outputs", lambda *given: outputs(*given) + np.inf)
+    assert run("simulate", slab, "--json").refuses("slab.toml", "overflow")
+
+
 def test_a_failed_run_keeps_the_earlier_result(run, slab, edit, tmp_path):
     out = tmp_path / "out"
     first = run("fit", slab, "--out", out, "--resume")

@@ -86,6 +86,18 @@ def test_a_failed_save_keeps_the_earlier_file(result, tmp_path, monkeypatch):
     assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.parametrize("name", ["", "a\0b"])
+def test_saving_needs_the_name_of_a_file(result, name):
+    with pytest.raises(InputError, match="not the name of a file"):
+        result.save(name)
+
+
+def test_bytes_that_are_not_text_are_refused(tmp_path):
+    (tmp_path / "bad.json").write_bytes(STORED.read_bytes().replace(b"trrbml", b"\xff"))
+    with pytest.raises(InputError, match="damaged"):
+        load_result(tmp_path / "bad.json")
+
+
 def test_version_one_loads_and_further_keys_are_ignored(tmp_path):
     record = json.loads(STORED.read_text())
     (tmp_path / "more.json").write_text(json.dumps(record | {"minima": [{}]}))

@@ -144,6 +144,11 @@ def test_without_convergence_the_lowest_is_best():
     assert "Starts 1, 2, 3 did not converge" in str(search)
 
 
+def test_a_folder_that_cannot_be_opened_is_refused(tmp_path):
+    with pytest.raises(InputError, match="cannot be"):
+        multistart(plain(), 2, checkpoint=tmp_path / ("x" * 300), resume=True)
+
+
 def test_progress_goes_to_standard_error(capsys):
     multistart(plain(), 2, progress=True)
     out, err = capsys.readouterr()

@@ -2,12 +2,15 @@
 
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import typer
 
 from trrbml.cli import INTERRUPTED, terminal
 from trrbml.cli.commands import app
+from trrbml.errors import FitCrashedError, InputError
 
 BAD_INPUT, FAULT = 2, 3
 
@@ -20,13 +23,14 @@ _UsageError: Any = next(
 def guarded(words: list[str]) -> int:
     with terminal.forgiving_streams():
         try:
-            code = _run(words or ["--help"])
+            with _missing_resources():
+                code = _run(words or ["--help"])
         except KeyboardInterrupt:
             code = INTERRUPTED
-        except (ValueError, OSError, MemoryError, ImportError) as error:
-            terminal.tell(f"error: {_reason(error)}")
-            return BAD_INPUT
-        except Exception:
+        except Exception as error:
+            if isinstance(error, InputError) and not isinstance(error, FitCrashedError):
+                terminal.tell(f"error: {error}")
+                return BAD_INPUT
             traceback.print_exc()
             terminal.tell("error: this is a fault in trrbml; please report the lines above")
             return FAULT
@@ -47,14 +51,18 @@ def _run(words: list[str]) -> int:
     return code or 0
 
 
-def _reason(error: Exception) -> str:
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    if isinstance(error, MemoryError):
-        return "out of memory; use fewer cells, steps or sensors"
-    if isinstance(error, ImportError):
-        return f"{error}; install the missing package, or reinstall trrbml"
-    return str(error)
+@contextmanager
+def _missing_resources() -> Iterator[None]:
+    """Turn a lack of memory or of a package, which can strike anywhere, into an `InputError`."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError("out of memory; use fewer cells, steps or sensors") from None
+    except ImportError as error:
+        module = error.name or ""
+        if module.partition(".")[0] == "trrbml" and module != "trrbml._kernels":
+            raise  # One of our Python modules imports another wrongly.
+        raise InputError(f"{error}; install the missing package, or reinstall trrbml") from None
 
 
 def _how_to_resume(words: list[str]) -> str:

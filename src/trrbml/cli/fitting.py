@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from trrbml.cli import paths, terminal
-from trrbml.errors import InputError
+from trrbml.errors import InputError, file_errors
 from trrbml.fem.problem import MeshProblem
 from trrbml.limits import BYTES_PER_UNKNOWN, check_memory
 from trrbml.optimize.methods import find_method
@@ -107,8 +107,10 @@ def _prepare(request: Request) -> Path | None:
     paths.check_writable(out / "result.json", out / "report.html", out / "checkpoint.npz")
     single, many = out / "checkpoint.npz", out / "checkpoints"
     checkpoint, other = (many, single) if request.searches else (single, many)
-    if request.resume and not checkpoint.exists():
-        if other.exists():
+    with file_errors(out, "read"):
+        found, found_other = checkpoint.exists(), other.exists()
+    if request.resume and not found:
+        if found_other:
             kind = (
                 "without --starts or --scheduler"
                 if request.searches

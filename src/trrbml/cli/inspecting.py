@@ -1,8 +1,12 @@
 """``trrbml inspect``."""
 
+import math
 from pathlib import Path
 
+import numpy as np
+
 from trrbml.cli import terminal
+from trrbml.errors import InputError
 from trrbml.fem.measures import boundary_measures, region_measures
 from trrbml.files.meshes import read_mesh
 
@@ -12,7 +16,10 @@ _MEASURES = "Points", "Length", "Area", "Volume"
 def inspect(path: Path, boundary_file: Path | None, scale: float, as_json: bool) -> None:
     with terminal.progress(f"Reading {path}"):
         mesh = read_mesh(path, boundary_file=boundary_file, scale=scale)
-        regions, boundaries = region_measures(mesh), boundary_measures(mesh)
+        with np.errstate(over="ignore", invalid="ignore"):
+            regions, boundaries = region_measures(mesh), boundary_measures(mesh)
+    if not all(map(math.isfinite, [*regions.values(), *boundaries.values()])):
+        raise InputError(f"{path}: the mesh is too large to measure; check its units and --scale")
     if as_json:
         size = {"dimension": mesh.dimension, "nodes": len(mesh.points)}
         terminal.say_json(size | {"regions": regions, "boundaries": boundaries})

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from trrbml.cli import terminal
-from trrbml.errors import InputError
+from trrbml.errors import FitCrashedError, InputError
 from trrbml.fem.problem import MeshProblem
 from trrbml.files import problems
 from trrbml.files.snapshots import Snapshots
@@ -25,7 +25,9 @@ def blaming(file: Path, unless: Path | None = None) -> Iterator[None]:
     """Put the problem file's name on errors, other than those about the folder ``unless``."""
     try:
         yield
-    except ValueError as error:
+    except FitCrashedError:
+        raise
+    except InputError as error:
         own = [file, "scheduler:"] + ([unless, unless.absolute()] if unless else [])
         if str(error).startswith(tuple(map(str, own))):
             raise

@@ -3,6 +3,8 @@
 import math
 from pathlib import Path
 
+import numpy as np
+
 from trrbml.cli import paths, terminal
 from trrbml.errors import InputError
 from trrbml.files.sensor_table import write_sensors
@@ -35,6 +37,8 @@ def simulate(
     with paths.blaming(file), terminal.progress(f"Simulating {problem.steps:,} steps"):
         full = FullOrderModel(problem)
         sensors = dict(zip(problem.sensor_kinds, full.outputs(mu).T, strict=True))
+        if not all(np.isfinite(series).all() for series in sensors.values()):
+            raise InputError("the temperatures overflow; check the units of the numbers")
     times, parameters = step_times(problem), dict(zip(problem.box.names, mu.tolist(), strict=True))
     if as_json:
         record = {

@@ -10,7 +10,7 @@ import h5py
 import meshio
 import numpy as np
 
-from trrbml.errors import InputError
+from trrbml.errors import InputError, file_errors
 from trrbml.files.snapshots import Snapshots
 from trrbml.problem.problem import Problem
 from trrbml.runs.atomic import replacing
@@ -54,7 +54,9 @@ def check_export(snapshots: Snapshots, path: Path, times: Any, label: str = "tim
     if ending == ".xdmf":
         if ":" in path.name:
             raise InputError(f"{path}: the name of an XDMF file cannot hold a colon")
-        if (numbers := path.with_suffix(".h5")).exists() and not _is_export(numbers):
+        with file_errors(path, "written"):
+            exists = (numbers := path.with_suffix(".h5")).exists()
+        if exists and not _is_export(numbers):
             raise InputError(
                 f"{numbers}: would be overwritten, and is not from an export; choose another name"
             )

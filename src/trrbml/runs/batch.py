@@ -1,6 +1,7 @@
 """Runs many fits, in turn or on an executor, so that one failure costs no other result."""
 
 import math
+import traceback
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -27,8 +28,18 @@ _POLL_SECONDS = 0.5
 
 Parcel = Callable[[], Problem]
 """Gives the problem, in whichever process it is called."""
-Outcome = Result | str
-"""A result without its problem, or the reason why there is none."""
+
+
+@dataclass(frozen=True)
+class Crash:
+    """A fit raised an unexpected exception. It is held as text, which can always be pickled."""
+
+    reason: str
+    traceback: str
+
+
+Outcome = Result | Crash | str
+"""An outcome is a result without its problem, a crash, or another reason for having no result."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +97,10 @@ def shares_files(executor: Executor | None, scheduler: str | None) -> bool:
 
 
 def run(
-    jobs: Sequence[tuple[Problem, Fit]], executor: Executor | None, scheduler: str | None
+    jobs: Sequence[tuple[Problem, Fit]],
+    executor: Executor | None,
+    scheduler: str | None,
+    tracebacks: dict[int, str] | None = None,
 ) -> Generator[tuple[int, Result], None, None]:
     """Yields each job's index and result as it ends. Closing cancels the jobs still waiting."""
     outcomes: Generator[tuple[int, Outcome], None, None]
@@ -97,6 +111,10 @@ def run(
     with closing(outcomes):
         for index, outcome in outcomes:
             problem, fit = jobs[index]
+            if isinstance(outcome, Crash):
+                if tracebacks is not None:
+                    tracebacks[index] = outcome.traceback
+                outcome = outcome.reason
             if isinstance(outcome, str):
                 yield index, _failure(problem, fit, outcome)
             else:
@@ -182,8 +200,10 @@ def _attempt(parcel: Parcel, fit: Fit) -> Outcome:
             checkpoint=fit.checkpoint,
             resume=fit.checkpoint is not None,
         )
-    except Exception as error:
+    except (InputError, MemoryError, ImportError) as error:
         return _reason(error)
+    except Exception as error:
+        return Crash(_reason(error), traceback.format_exc())
     return replace(result, problem=None)
 
 

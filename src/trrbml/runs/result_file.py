@@ -1,5 +1,6 @@
 """Reads the JSON file that ``Result.save`` writes."""
 
+import codecs
 import os
 from pathlib import Path
 from typing import Annotated
@@ -7,11 +8,14 @@ from typing import Annotated
 import msgspec
 import numpy as np
 
-from trrbml.errors import InputError
+from trrbml.errors import InputError, file_errors
 from trrbml.limits import check_memory
 from trrbml.optimize.history import Step
 from trrbml.runs.result import FORMAT, VERSION, Result
 from trrbml.uncertainty.assessment import Assessment
+
+JSON_MEMORY_PER_BYTE = 10.0
+"""Parsed JSON takes about this many times the size of its file."""
 
 _Size = Annotated[float, msgspec.Meta(ge=0)]
 
@@ -55,18 +59,16 @@ class _Record(msgspec.Struct):
 def load_result(path: str | os.PathLike[str]) -> Result:
     """The result that ``Result.save`` or ``trrbml fit --out`` wrote, without its problem."""
     path = Path(path)
-    try:
-        check_memory(str(path), 10.0 * path.stat().st_size)
-        content = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
+    with file_errors(path, "read"):
+        check_memory(str(path), JSON_MEMORY_PER_BYTE * path.stat().st_size)
+        content = path.read_bytes().removeprefix(codecs.BOM_UTF8)
     try:
         header = msgspec.json.decode(content, type=_Header)
         if header.format != FORMAT:
-            raise ValueError(f"its format is {header.format!r}")
+            raise InputError(f"its format is {header.format!r}")
         if header.version <= VERSION:
             return _result(msgspec.json.decode(content, type=_Record))
-    except (msgspec.DecodeError, ValueError, RecursionError) as error:
+    except (msgspec.DecodeError, UnicodeDecodeError, InputError, RecursionError) as error:
         raise InputError(f"{path}: is damaged, or is not a result: {error}") from None
     raise InputError(
         f"{path}: the result has format version {header.version}, and this release reads up to "
@@ -79,7 +81,7 @@ def _result(record: _Record) -> Result:
     sizes = {len(record.jac), len(record.correlation), *map(len, record.correlation)}
     sizes |= {len(step.x) for step in record.history}
     if list(record.stderr) != names or sizes != {len(names)}:
-        raise ValueError("its entries disagree about the parameters")
+        raise InputError("its entries disagree about the parameters")
     values = msgspec.structs.asdict(record)
     stderr = {name: np.inf if e is None else e for name, e in values.pop("stderr").items()}
     correlation = np.array(values.pop("correlation"), dtype=float)

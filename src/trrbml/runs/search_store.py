@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from trrbml.errors import InputError
+from trrbml.errors import InputError, file_errors
 from trrbml.limits import check_memory
 from trrbml.optimize.history import Step
 from trrbml.optimize.options import Options
@@ -18,6 +18,7 @@ from trrbml.problem.problem import Problem
 from trrbml.runs.atomic import replacing
 from trrbml.runs.checkpoint import Checkpoint
 from trrbml.runs.result import Result
+from trrbml.runs.result_file import JSON_MEMORY_PER_BYTE
 
 FORMAT = "trrbml search"
 VERSION = 1
@@ -36,7 +37,8 @@ class SearchStore:
         options: Options,
         points: np.ndarray,
     ) -> None:
-        self._folder = Path(folder).absolute()  # A pool's processes may work in another folder.
+        with file_errors(folder, "opened"):
+            self._folder = Path(folder).absolute()  # A pool's processes may work elsewhere.
         self._problem, self._method, self._options, self._points = problem, method, options, points
 
     def state(self, index: int) -> Path:
@@ -45,20 +47,19 @@ class SearchStore:
     def open(self, resume: bool) -> dict[int, Result]:
         """The results that need no further run."""
         path = self._folder / "search.json"
-        files = [
-            file
-            for file in self._folder.glob("start-*")
-            if file.suffix in (".json", ".npz") and file.stem.removeprefix("start-").isdigit()
-        ]
-        if resume and (path.exists() or files):
-            self._search = self._check(path)
-            found = {index: self._finished(index) for index in range(len(self._points))}
-            return {index: result for index, result in found.items() if result is not None}
-        try:
-            for file in files:
+        with file_errors(self._folder, "read"):
+            files = [
+                file
+                for file in self._folder.glob("start-*")
+                if file.suffix in (".json", ".npz") and file.stem.removeprefix("start-").isdigit()
+            ]
+            if resume and (path.exists() or files):
+                self._search = self._check(path)
+                found = {index: self._finished(index) for index in range(len(self._points))}
+                return {index: result for index, result in found.items() if result is not None}
+        for file in files:
+            with file_errors(file, "replaced"):
                 file.unlink()
-        except OSError as error:
-            raise InputError(f"{error.filename}: cannot be replaced: {error.strerror}") from None
         record = {
             "problem": fingerprint(self._problem),
             "method": self._method,
@@ -82,7 +83,8 @@ class SearchStore:
         record = {"search": self._search, "start": index, "options": asdict(self._options)}
         _write(self.state(index).with_suffix(".json"), record | {"result": stored})
         if result.success:
-            self.state(index).unlink(missing_ok=True)
+            with file_errors(self.state(index), "removed"):
+                self.state(index).unlink(missing_ok=True)
 
     def _check(self, path: Path) -> str:
         record, box = _read(path, "problem"), self._problem.box
@@ -131,7 +133,7 @@ def _write(path: Path, record: dict[str, Any]) -> None:
 def _read(path: Path, key: str) -> dict[str, Any]:
     """The record in a file, which must be of the kind that has ``key``."""
     try:
-        check_memory(str(path), 10.0 * path.stat().st_size)
+        check_memory(str(path), JSON_MEMORY_PER_BYTE * path.stat().st_size)
         whole = json.loads(path.read_bytes())
         if whole["format"] == FORMAT and whole["version"] > VERSION:
             raise InputError(

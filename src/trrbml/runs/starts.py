@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from trrbml.errors import InputError
+from trrbml.errors import FitCrashedError, InputError
 from trrbml.limits import MAX_STARTS, check_count
 from trrbml.optimize.options import Options
 from trrbml.problem import checks
@@ -109,7 +109,9 @@ def multistart(
     left = [index for index in range(len(points)) if index not in results]
     local = store if batch.shares_files(executor, scheduler) else None
     fits = [batch.Fit(points[i], method, options, local.state(i) if local else None) for i in left]
-    with closing(batch.run([(problem, fit) for fit in fits], executor, scheduler)) as arrivals:
+    jobs = [(problem, fit) for fit in fits]
+    tracebacks: dict[int, str] = {}
+    with closing(batch.run(jobs, executor, scheduler, tracebacks)) as arrivals:
         for position, result in arrivals:
             index = left[position]
             results[index] = result
@@ -121,7 +123,12 @@ def multistart(
                 print(line, file=sys.stderr, flush=True)
     ordered = [results[index] for index in range(len(points))]
     if all(result.status == batch.FAILED for result in ordered):
-        raise InputError(f"starts: every one failed; the first: {ordered[0].message}")
+        message = f"starts: every one failed; the first: {ordered[0].message}"
+        if 0 not in tracebacks:
+            raise InputError(message)
+        error = FitCrashedError(message)
+        error.add_note(tracebacks[0])
+        raise error
     return Search(ordered, distinct(problem, ordered, method, options))
 
 

@@ -58,7 +58,8 @@ class Card:
 def read_cards(path: Path) -> list[Card]:
     """The cards of a file and of those that it includes."""
     cards: list[Card] = []
-    stack, includes = [(path.resolve(), _cards(mesh_bytes(path), ""))], 0
+    text = mesh_bytes(path)  # This refuses the names on which `resolve` would raise.
+    stack, includes = [(path.resolve(), _cards(text, ""))], 0
     while stack:
         if (card := next(stack[-1][1], None)) is None:
             stack.pop()

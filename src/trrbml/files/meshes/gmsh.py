@@ -161,9 +161,8 @@ class _File:
                     f"$PhysicalNames: expected a dimension, a number and a name, "
                     f"found {utf8_or_cp1252(line[:60])!r}"
                 )
-            self.names[int(entry[1]), int(entry[2])] = utf8_or_cp1252(
-                entry[3] or entry[4] or b""
-            ).strip()
+            name = utf8_or_cp1252(entry[3] or entry[4] or b"")
+            self.names[int(entry[1]), int(entry[2])] = name.strip()
 
     def _read_numbers(self, name: str, start: int, end: int) -> None:
         old = self.version < 4

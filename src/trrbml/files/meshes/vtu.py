@@ -59,11 +59,12 @@ def read(path: Path) -> Contents:
     for number, piece in enumerate(root.iterfind("UnstructuredGrid/Piece"), 1):
         if count(piece.get("NumberOfCells"), "NumberOfCells"):
             try:
-                parts.append(_add_piece(contents, _PieceReader(piece, settings)))
+                reader = _PieceReader(piece, settings)
             except InputError:
                 raise
             except _DAMAGE as error:
                 raise _damaged(f"piece {number}", error) from None
+            parts.append(_add_piece(contents, reader))
     add_tags(contents, parts)
     contents.join_pieces()
     return contents
