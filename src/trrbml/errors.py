@@ -8,7 +8,21 @@ _NAMES_SHOWN = 12
 
 
 class InputError(ValueError):
-    """Bad input. The message names the argument, or the file and the place, and the cause."""
+    """The input is invalid, or cannot be handled on this machine.
+
+    The message names the argument, or the file and the place in it, and then the cause. It is
+    also raised for a file that cannot be read or written, a job that exceeds the limits on size
+    or memory, and a missing optional package. As it is a `ValueError`, either may be caught.
+
+    Examples
+    --------
+    >>> import trrbml
+    >>> try:
+    ...     trrbml.examples.building(cells=5)
+    ... except trrbml.InputError as error:
+    ...     print(error)
+    cells: must be even, got 5
+    """
 
 
 class NotDefiniteError(InputError):

@@ -1,4 +1,4 @@
-"""Ready-made problems."""
+"""Ready-made problems to try the package on: `building` is the example of the paper."""
 
 from trrbml.examples.floor import building
 

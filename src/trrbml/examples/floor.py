@@ -32,10 +32,41 @@ def floor_plan() -> dict[str, list[list[int]]]:
 def building(
     cells: int = 100, steps: int = 10_000, forcing: str = "ramp", parameters: str = "paper"
 ) -> Problem:
-    """Recover conductivities, and with ``parameters="all"`` heater powers, from a simulated field.
+    """Build the paper's example: one floor of a building, with unknown conductivities.
 
-    The mesh has ``cells`` x ``cells / 2`` squares of four triangles each. ``forcing`` is "ramp",
-    the paper's, which is soon steady, or "thermostat", which never settles.
+    The target is the whole temperature field, simulated without noise from known parameters.
+    The floor is the rectangle (0, 2) x (0, 1), with zero temperature on its boundary.
+
+    Parameters
+    ----------
+    cells : int, default 100
+        The even number of squares along the long side. Each square has four linear triangles,
+        and the default gives 9,851 unknowns.
+    steps : int, default 10_000
+        The number of implicit Euler steps.
+    forcing : {"ramp", "thermostat"}, default "ramp"
+        How the heaters run. The paper's "ramp" soon reaches a steady state. "thermostat"
+        switches them on and off, and never settles.
+    parameters : {"paper", "all"}, default "paper"
+        With "paper", the unknowns are the conductivities "walls" and "doors", both truly 0.05.
+        With "all", there are 29: each wall's and door's conductivity, and each heater's power.
+
+    Returns
+    -------
+    Problem
+        The problem, with its objective and a Tikhonov penalty centred on the true values.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, or the problem would be too large for the memory.
+
+    Examples
+    --------
+    >>> import trrbml
+    >>> result = trrbml.minimize(trrbml.examples.building(cells=10, steps=20))
+    >>> {name: round(value, 3) for name, value in result.parameters.items()}
+    {'walls': 0.05, 'doors': 0.05}
     """
     cells, steps = checks.count("cells", cells, least=2), checks.count("steps", steps)
     if cells % 2:

@@ -23,12 +23,50 @@ _MARK = "trrbml fields"
 def export_fields(
     problem: Problem, mu: Any, path: str | os.PathLike[str], times: Any = None
 ) -> list[Path]:
-    """Write the point data ``temperature`` for the parameters ``mu`` at ``times``, in seconds.
+    """Solve the full model, and write its temperature field for ParaView.
 
-    ``NAME.xdmf`` is a series, with its numbers in ``NAME.h5``. ``NAME.pvd`` is a series of files
-    ``NAME_0000.vtu``, ... ``NAME.vtu`` is one file, or that series if there are several times.
-    By default one file shows the end, and a series up to 101 evenly spread steps.
-    Returns the files written, with the one to open first.
+    The point data is called "temperature", and coordinates are in metres.
+
+    Parameters
+    ----------
+    problem : Problem
+        A problem with a mesh, from `load` or `heat_problem`.
+    mu : array_like or dict
+        The parameters' values, in order or by name; for example ``result.x``.
+    path : str or path-like
+        The file to write, whose ending chooses the format. ``NAME.xdmf`` is a time series with
+        its numbers in ``NAME.h5``. ``NAME.pvd`` is a series of files ``NAME_0000.vtu`` and so on.
+        ``NAME.vtu`` is one file, or that series if there are several times.
+    times : array_like, optional
+        The times in seconds, interpolated linearly between steps. By default ``NAME.vtu`` shows
+        the end of the run, and a series up to 101 evenly spread steps.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files that were written. The first is the one to open.
+
+    Raises
+    ------
+    InputError
+        If the problem has no mesh, a time lies outside the run, the ending is unknown, or a file
+        cannot be written. An existing ``NAME.h5`` that is not from an export is never overwritten.
+
+    Examples
+    --------
+    >>> import tempfile, trrbml
+    >>> problem = trrbml.heat_problem(
+    ...     mesh={"layers": [{"name": "slab", "thickness": 0.1, "cells": 10}]},
+    ...     time={"step": 60, "end": 600},
+    ...     parameters={"k": {"min": 0.1, "max": 10}},
+    ...     regions={"slab": {"conductivity": "k", "capacity": 2e6}},
+    ...     boundaries={"left": {"temperature": 50}},
+    ...     initial={"temperature": 20},
+    ... )
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     files = trrbml.export_fields(problem, {"k": 1.4}, f"{folder}/T.pvd", [300, 600])
+    >>> [file.name for file in files]
+    ['T.pvd', 'T_0000.vtu', 'T_0001.vtu']
     """
     path, snapshots = Path(path), Snapshots(problem, mu)
     chosen = check_export(snapshots, path, times)

@@ -1,6 +1,11 @@
-"""Plots of a result on Matplotlib axes.
+"""Plot a result on Matplotlib axes.
 
-Each function draws on ``ax`` and returns it. Only without ``ax`` is pyplot asked for a figure.
+`sensors` and `residuals` compare the model with the readings, and `field` shows the fitted
+temperature. `correlations` and `convergence` describe the fit, and also work on a result from
+`load_result`, which has no problem.
+
+Each function draws on ``ax`` and returns it. Without ``ax`` it opens a pyplot figure; with
+``ax`` it touches neither pyplot nor ``rcParams``.
 """
 
 from collections.abc import Sequence
@@ -26,7 +31,38 @@ _MOST_NAMED = 50
 def sensors(
     result: Result, ax: Axes | None = None, *, names: Sequence[str] | str | None = None
 ) -> Axes:
-    """The readings as dots and the fitted model as lines, for all sensors or those named."""
+    """Plot the readings as dots and the fitted model as lines, against time.
+
+    Heat fluxes get a second scale, on the right, if there are temperatures too.
+
+    Parameters
+    ----------
+    result : Result
+        The outcome of a fit.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is opened.
+    names : str or sequence of str, optional
+        The sensors to draw; by default all. A problem from matrices calls them "output 0",
+        "output 1" and so on, and of more than 24 such outputs four are drawn by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If a name is unknown, or the result was loaded and so has no problem.
+
+    Examples
+    --------
+    >>> import trrbml
+    >>> result = trrbml.minimize(trrbml.examples.building(cells=10, steps=20))
+    >>> ax = trrbml.plot.sensors(result, names="output 40")
+    >>> ax.get_xlabel()
+    'Time'
+    """
     problem = traces.problem_of(result)
     found = _traces(problem, result, names)
     curves.draw_sensors(ax := _axes(ax), found, style.clock(problem))
@@ -36,7 +72,30 @@ def sensors(
 def residuals(
     result: Result, ax: Axes | None = None, *, names: Sequence[str] | str | None = None
 ) -> Axes:
-    """Each reading less the fitted model, for all sensors or those named."""
+    """Plot the residuals, each reading minus the fitted model, against time.
+
+    They should look like the sensor's noise. A systematic course points to an error in the model.
+
+    Parameters
+    ----------
+    result : Result
+        The outcome of a fit.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is opened.
+    names : str or sequence of str, optional
+        The sensors to draw; by default all. A problem from matrices calls them "output 0",
+        "output 1" and so on, and of more than 24 such outputs four are drawn by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If a name is unknown, or the result was loaded and so has no problem.
+    """
     problem = traces.problem_of(result)
     found = _traces(problem, result, names)
     curves.draw_residuals(ax := _axes(ax), found, style.clock(problem))
@@ -46,10 +105,30 @@ def residuals(
 def field(
     result: Result, ax: Axes | None = None, *, time: float | None = None, cut: str | None = None
 ) -> Axes:
-    """The fitted temperature at ``time``, in seconds: a profile, a map, or the body's surface.
+    """Plot the fitted temperature: a profile in 1D, a map in 2D, the surface or a slice in 3D.
 
-    Without a time, 1D shows five profiles, and 2D and 3D a moment of great contrast. In 3D,
-    ``cut`` is "x", "y" or "z" for the slice across that axis through the middle.
+    Parameters
+    ----------
+    result : Result
+        The outcome of a fit.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is opened.
+    time : float, optional
+        The time in seconds. By default 1D shows five profiles. 2D and 3D show, of 13 evenly
+        spread times, the one with the widest range of temperatures.
+    cut : {"x", "y", "z"}, optional
+        In 3D, draw the slice normal to this axis through the middle, instead of the surface.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the result has no problem with a mesh, ``time`` lies outside the run, or ``cut`` is
+        given for a mesh that is not 3D.
     """
     snapshots = Snapshots(traces.problem_of(result), result.x)
     if cut is not None and (cut not in ("x", "y", "z") or snapshots.problem.mesh.dimension < 3):
@@ -61,7 +140,27 @@ def field(
 
 
 def correlations(result: Result, ax: Axes | None = None) -> Axes:
-    """The correlations between the parameters' errors. Those that are undefined are grey."""
+    """Plot the correlation matrix of the parameters' errors. Undefined entries are grey.
+
+    A value near +1 or -1 means that the data determine two parameters only in combination.
+
+    Parameters
+    ----------
+    result : Result
+        The outcome of a fit.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is opened.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If ``result`` is not a `Result`, or ``ax`` is not ordinary Cartesian axes.
+    """
     names = [style.short(name) for name in traces.checked(result).parameters]
     matrix, ax = np.asarray(result.correlation, dtype=float), _axes(ax)
     colours = colormaps["RdBu_r"].with_extremes(bad="0.8")
@@ -85,7 +184,25 @@ def correlations(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def convergence(result: Result, ax: Axes | None = None) -> Axes:
-    """The objective after each outer iteration, with a cross for each rejected step."""
+    """Plot the objective after each outer iteration, with a cross for each rejected step.
+
+    Parameters
+    ----------
+    result : Result
+        The outcome of a fit.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is opened.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If ``result`` is not a `Result`, or ``ax`` is not ordinary Cartesian axes.
+    """
     history, ax = traces.checked(result).history, _axes(ax)
     points = np.array([(step.nit, step.fun) for step in history] or [(0, result.fun)], dtype=float)
     ax.plot(*points.T, "o-", color=style.READINGS, markersize=4)

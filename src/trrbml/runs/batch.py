@@ -61,11 +61,42 @@ def minimize_many(
     executor: Executor | None = None,
     scheduler: str | None = None,
 ) -> list[Result]:
-    """Minimise each problem from its own start, and return the results in the same order.
+    """Fit several problems, each from its own start, in turn or in parallel.
 
-    The fits run on ``executor``, which is left open, or on the Dask cluster at the address
-    ``scheduler``, or else in turn. A fit that raises an error gives a result with the status
-    "failed", an infinite ``fun`` and the reason in ``message``.
+    A fit that raises an error does not stop the others. Its result has the status "failed", an
+    infinite ``fun`` and the reason in ``message``, so check each result's ``success``.
+
+    Parameters
+    ----------
+    problems : iterable of Problem
+        The problems. They reach other processes by cloudpickle, so coefficients may be lambdas.
+    method : str, default "auto"
+        The method of each fit, as in `minimize`.
+    options : Options, optional
+        The options of each fit, as in `minimize`.
+    executor : concurrent.futures.Executor, optional
+        A pool to run the fits on, which is left open. By default they run one after another.
+    scheduler : str, optional
+        The address of a Dask cluster to run on instead, as "tcp://HOST:PORT". This needs
+        ``trrbml[dask]``. A scheduler runs whatever it is sent, so keep it on a trusted network.
+
+    Returns
+    -------
+    list of Result
+        One result for each problem, in the same order.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, a problem has nothing to fit, or the cluster cannot be reached
+        or has no workers.
+
+    Examples
+    --------
+    >>> import trrbml
+    >>> problems = [trrbml.examples.building(cells, steps=20) for cells in (10, 20)]
+    >>> [result.success for result in trrbml.minimize_many(problems)]
+    [True, True]
     """
     find_method(method)
     check_place(executor, scheduler)

@@ -35,10 +35,69 @@ MESSAGES = {
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """The outcome of ``minimize``, with SciPy's names where SciPy has them.
+    """The outcome of a fit, with SciPy's names where SciPy has them.
 
-    ``stderr``, ``correlation``, ``warnings`` and ``rms`` are computed together, on first use.
-    A pickled or stored result holds them, and leaves its ``problem`` behind.
+    `minimize` and `load_result` return one. ``result["x"]`` is the same as ``result.x``, and
+    printing a result gives a table of the parameters with their standard errors.
+
+    ``stderr``, ``correlation``, ``warnings`` and ``rms`` are computed together when one is first
+    used, or when the result is printed, saved or pickled. That takes one full solve for each
+    parameter, and one at half the time step.
+
+    Attributes
+    ----------
+    x : numpy.ndarray
+        The fitted parameters, in the problem's order.
+    fun : float
+        The objective J at ``x``, on the full model.
+    jac : numpy.ndarray
+        The gradient of J at ``x``, on the full model.
+    success : bool
+        Whether the full model confirms that ``x`` is a stationary point.
+    status : str
+        How the run ended: "converged", "max-iterations", "stalled", "stopped" (by the callback),
+        "wrong-gradient" (of a coefficient), or "failed" (one of many runs raised an error).
+    message : str
+        The same as a sentence.
+    nit : int
+        The number of outer iterations.
+    parameters : dict of str to float
+        The fitted parameters by name.
+    evaluations : dict of str to int
+        The number of parameter points evaluated on the full-order model ("fom"), the reduced
+        basis model ("rb") and the kernel model ("ml").
+    certified : bool
+        The same as ``success``.
+    timings : dict of str to float
+        The seconds spent in "setup", "fom", "rb", "ml", "enrichment" and "bounds", and in "total".
+    history : list
+        A step for each outer iteration, with ``nit``, ``x``, ``fun``, ``accepted``,
+        ``evaluations``, ``basis_size`` and ``seconds``.
+    method : str
+        The optimisation method that ran.
+    solver : str
+        The solver in time that ran: "march" or "krylov".
+    backend : str
+        The sparse factorisation that ran: "cholmod" or "superlu".
+    problem : Problem or None
+        The problem; None in a result that was loaded or unpickled.
+    stderr : dict of str to float
+        Each parameter's standard error; infinite where it cannot be determined.
+    correlation : numpy.ndarray
+        The correlation matrix of the parameters' errors; NaN where it is undefined.
+    warnings : list of str
+        Reasons to doubt the result.
+    rms : dict of str to float
+        Each sensor's root mean square residual, in its own units.
+
+    Examples
+    --------
+    >>> import trrbml
+    >>> result = trrbml.minimize(trrbml.examples.building(cells=10, steps=20))
+    >>> result.success, result.status
+    (True, 'converged')
+    >>> round(result.parameters["walls"], 3), result.stderr["walls"] < 1e-3
+    (0.05, True)
     """
 
     x: np.ndarray
@@ -65,22 +124,34 @@ class Result:
 
     @property
     def stderr(self) -> dict[str, float]:
-        """Each parameter's standard error; infinite where it cannot be determined."""
+        """Each parameter's standard error is given by name; it is infinite if undetermined.
+
+        It allows for autocorrelated noise and for correlation between sensors. It covers the noise
+        in the readings, but not errors in the inputs, the mesh or the model.
+        """
         return self._assessed().stderr
 
     @property
     def correlation(self) -> np.ndarray:
-        """The correlations between the parameters' errors; NaN where there is none."""
+        """The correlation matrix of the errors is in the order of ``x``, with NaN if undefined."""
         return self._assessed().correlation
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons to doubt the result, in plain sentences."""
+        """These sentences give reasons to doubt the result; read them before quoting a number.
+
+        They report parameters that the data do not determine or that end on a bound, residuals that
+        do not look like noise, a time step that is too coarse, and a run that did not converge.
+        """
         return self._assessed().warnings
 
     @property
     def rms(self) -> dict[str, float]:
-        """Each sensor's root mean square residual, in its own units."""
+        """Each sensor's root mean square residual is given by name, in the sensor's own units.
+
+        The outputs of `Tracking` are called "output 1" and so on; more than 64 are pooled as "all
+        outputs".
+        """
         return self._assessed().rms
 
     def _assessed(self) -> Assessment:
@@ -98,6 +169,13 @@ class Result:
         return self._assessment
 
     def keys(self) -> list[str]:
+        """List the attributes that can be read as ``result[name]``.
+
+        Returns
+        -------
+        list of str
+            Their names. With this method, ``dict(result)`` works.
+        """
         stored = [entry.name for entry in fields(self) if not entry.name.startswith("_")]
         return [*stored, *(entry.name for entry in fields(Assessment))]
 
@@ -113,13 +191,31 @@ class Result:
         return iter(self.keys())
 
     def to_json(self) -> dict[str, Any]:
-        """Everything but the problem, as strict JSON: None stands for infinity and NaN."""
+        """Convert everything but the problem to plain values that strict JSON can hold.
+
+        Returns
+        -------
+        dict
+            The attributes by name, with a ``format`` and a ``version``. ``fun`` is called
+            ``objective``, and ``x`` is left to ``parameters``. None stands for infinity and NaN.
+        """
         record = {key: self[key] for key in self if key not in ("problem", "x", "fun")}
         record["history"] = [step.to_json() for step in self.history]
         return _strict({"format": FORMAT, "version": VERSION, "objective": self.fun} | record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write JSON for ``load_result``. An earlier file is replaced whole or not at all."""
+        """Write the result as JSON, for `load_result` to read.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. An earlier one is replaced whole or not at all.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
         text = json.dumps(self.to_json(), indent=2, allow_nan=False)
         with replacing(Path(path)) as temporary:
             temporary.write_text(text + "\n", encoding="utf-8")

@@ -57,7 +57,36 @@ class _Record(msgspec.Struct):
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    """The result that ``Result.save`` or ``trrbml fit --out`` wrote, without its problem."""
+    """Read a result that `Result.save` or ``trrbml fit --out`` wrote.
+
+    The file is plain JSON, so reading it runs no code. Unknown keys are ignored.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file to read.
+
+    Returns
+    -------
+    Result
+        The result, with its standard errors and warnings. Its ``problem`` is None.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, is damaged, or has the format of a newer release.
+
+    Examples
+    --------
+    >>> import trrbml
+    >>> result = trrbml.minimize(trrbml.examples.building(cells=10, steps=20))
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.save(f"{folder}/result.json")
+    ...     again = trrbml.load_result(f"{folder}/result.json")
+    >>> again.parameters == result.parameters, again.problem
+    (True, None)
+    """
     path = Path(path)
     with file_errors(path, "read"):
         check_memory(str(path), JSON_MEMORY_PER_BYTE * path.stat().st_size)

@@ -28,21 +28,32 @@ _MAX_WARNINGS_PRINTED = 10
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Search:
-    """The outcome of ``multistart``."""
+    """The outcome of `multistart`. Printing it gives a table of the minima.
+
+    Attributes
+    ----------
+    results : list of Result
+        One result for each start, in the order of the starts.
+    minima : list of Minimum
+        The distinct minima among the converged results, lowest first. Each has its lowest
+        ``result`` and the ``count`` of starts that ended there.
+    best : Result
+        The lowest converged result, or the lowest of all if none converged.
+    warnings : list of str
+        Which starts failed or did not converge, and why.
+    """
 
     results: list[Result]
-    """One for each start, in the order of the starts."""
     minima: list[Minimum]
-    """The distinct minima among the converged results, the lowest first."""
 
     @property
     def best(self) -> Result:
-        """The lowest converged result, or the lowest of all if none converged."""
+        """The best result is the lowest converged one, or the lowest of all if none converged."""
         return self.minima[0].result if self.minima else min(self.results, key=lambda r: r.fun)
 
     @property
     def warnings(self) -> list[str]:
-        """What became of the starts that did not converge. Starts count from 1."""
+        """These sentences say which starts, counted from 1, did not converge, and why."""
         reasons: dict[str, list[str]] = {}
         best = self.best.fun
         for number, result in enumerate(self.results, 1):
@@ -86,14 +97,59 @@ def multistart(
     resume: bool = False,
     progress: bool = False,
 ) -> Search:
-    """Minimise from several starts, and tell the distinct minima apart.
+    """Fit one problem from several starts, and list the distinct local minima.
 
-    ``starts`` is a list of points, or a count: the problem's own start, then points spread over
-    the bounds as ``seed`` decides. The fits run on ``executor``, which is left open, or on the
-    Dask cluster at the address ``scheduler``, or else in turn. ``checkpoint`` names a folder that
-    keeps each result as it arrives; with ``resume``, the search goes on from there. ``progress``
-    prints each finished start to standard error. A start that raises an error gives a result with
-    the status "failed"; only if all do is an error raised.
+    Two results count as one minimum if their parameters agree to four digits, or if the objective
+    is level between them. No number of starts proves that the global minimum was found. A start
+    that raises an error gives a result with the status "failed", and the others go on.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to fit.
+    starts : int or iterable of points
+        A list of points, each in order or by name; or their number. A number means the problem's
+        own start and then a Latin hypercube over the bounds, logarithmic in wide positive ranges.
+    seed : int, default 0
+        The seed of the Latin hypercube.
+    method : str, default "auto"
+        The method of each fit, as in `minimize`.
+    options : Options, optional
+        The options of each fit, as in `minimize`.
+    executor : concurrent.futures.Executor, optional
+        A pool to run the fits on, which is left open. By default they run one after another.
+    scheduler : str, optional
+        The address of a Dask cluster to run on instead, as "tcp://HOST:PORT". This needs
+        ``trrbml[dask]``. A scheduler runs whatever it is sent, so keep it on a trusted network.
+    checkpoint : str or path-like, optional
+        A folder in which each result is stored as it arrives.
+    resume : bool, default False
+        Whether to go on from ``checkpoint`` instead of replacing it. Finished starts are not run
+        again, unless they failed or ``options`` have changed.
+    progress : bool, default False
+        Whether to print each finished start to standard error.
+
+    Returns
+    -------
+    Search
+        Its ``best`` is the lowest converged `Result`, and ``results`` has one for each start.
+        ``minima`` lists the distinct minima, lowest first, each with its ``result`` and the
+        ``count`` of starts that ended there. ``warnings`` names the starts that did not converge.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, every start fails, the cluster cannot be reached, or the
+        checkpoint is damaged or from another search.
+
+    Examples
+    --------
+    >>> import trrbml
+    >>> search = trrbml.multistart(trrbml.examples.building(cells=10, steps=20), 3)
+    >>> [minimum.count for minimum in search.minima]
+    [3]
+    >>> round(search.best.parameters["doors"], 3)
+    0.05
     """
     options = check_fit(problem, method, options)
     batch.check_place(executor, scheduler)

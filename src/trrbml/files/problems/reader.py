@@ -18,8 +18,46 @@ from trrbml.files.problems.tables import is_table, time_column
 def load(path: str | os.PathLike[str]) -> MeshProblem:
     """Read a problem file, with the mesh and the log that it names.
 
-    Bad input raises an `InputError` that names the file, the place and the cause. What is only
-    doubtful is listed in the problem's ``warnings``.
+    The file states a body, its materials and boundary conditions, the sensors and the unknown
+    parameters. Its sections are those that `heat_problem` lists.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The problem file, in TOML. Paths inside it are relative to its folder.
+
+    Returns
+    -------
+    Problem
+        The problem, for `minimize` or `FullOrderModel`. It can be pickled, and also has:
+
+        - ``warnings``, sentences on what was doubtful in the input;
+        - ``sensor_kinds``, from each sensor's name to "temperature" or "flux", in the order of
+          the columns of `FullOrderModel.outputs`;
+        - ``temperatures(trajectory, step, mu)``, the temperature at each of ``mesh.points``.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read or is invalid. The message names the file, the place and the cause.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, trrbml
+    >>> text = '''
+    ... mesh.layers = [{ name = "slab", thickness = 0.1, cells = 10 }]
+    ... time = { step = 60, end = 3600 }
+    ... regions.slab = { conductivity = 1.4, capacity = 2e6 }
+    ... boundaries.left.temperature = 50
+    ... initial.temperature = 20
+    ... sensors.middle.at = [0.05]
+    ... '''
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "slab.toml")
+    ...     _ = path.write_text(text)
+    ...     problem = trrbml.load(path)
+    >>> problem.steps, problem.sensor_kinds
+    (60, {'middle': 'temperature'})
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path: expected the path of a problem file, got a {type(path).__name__}")
@@ -30,12 +68,65 @@ def load(path: str | os.PathLike[str]) -> MeshProblem:
 
 
 def heat_problem(**sections: Any) -> MeshProblem:
-    """State a problem without a file: each keyword is a section, as a dictionary.
+    """State a heat conduction problem in Python, with the sections of a problem file.
 
-    ``mesh`` may also be a ``meshio.Mesh``, and ``data`` a mapping of columns or a DataFrame, whose
-    times are in a column "time" or "t", or in an index of dates. To give other keys as well, put
-    the object in place of the path: ``mesh={"file": mesh, "symmetry": "cylindrical"}``,
-    ``data={"file": table, "time": "seconds"}``. Paths are relative to the working directory.
+    Units are metres, seconds and watts, with °C or K throughout. Below, a *value* is a number or
+    a parameter's name. A *signal* is a value, or ``{"column": name, "scale": value}`` for a
+    column of the data. The manual's page on problem files gives every key.
+
+    Parameters
+    ----------
+    **sections : dict
+        Each keyword is a section. Only ``mesh`` is always needed. Paths are relative to the
+        working directory.
+
+        - ``mesh``: a ``file``, or in 1D ``layers``, each with ``name``, ``thickness`` and
+          ``cells``; optionally ``symmetry``. A ``meshio.Mesh`` may replace the section or the file.
+        - ``data``: the log's ``file`` and its ``time`` column. A mapping of columns or a DataFrame
+          may replace the file. It may replace the whole section if its times are in a column
+          "time" or "t", or in an index of dates.
+        - ``time``: ``start``, ``step`` and ``end``. By default they follow the data.
+        - ``parameters``: by name, ``min``, ``max`` and optionally ``start``.
+        - ``regions``: by name, the values ``conductivity`` and ``capacity``; optionally the signal
+          ``source``, and a ``loss`` with a ``coefficient`` and an ``ambient`` signal.
+        - ``boundaries``: by name, the signal ``temperature`` (Dirichlet); or the signal ``flux``
+          (Neumann) and ``convection`` (Robin), with a ``coefficient`` and an ``ambient`` signal.
+          Other boundaries are insulated. The ends of layers are "left" and "right".
+        - ``initial``: the ``temperature``, a number or "steady".
+        - ``sensors``: by name, one of ``at`` (a point), ``mean`` (a region or boundary) and
+          ``flux`` (a boundary); optionally its readings' ``column``, ``scale`` and noise ``sigma``.
+        - ``fit``: the seconds to ``skip`` at the start, the ``loss`` and its ``loss_scale``.
+
+    Returns
+    -------
+    Problem
+        The problem, for `minimize` or `FullOrderModel`. It can be pickled, and also has:
+
+        - ``warnings``, sentences on what was doubtful in the input;
+        - ``sensor_kinds``, from each sensor's name to "temperature" or "flux", in the order of
+          the columns of `FullOrderModel.outputs`;
+        - ``temperatures(trajectory, step, mu)``, the temperature at each of ``mesh.points``.
+
+    Raises
+    ------
+    InputError
+        If a section is invalid. The message names the section, the key and the cause.
+
+    Examples
+    --------
+    An insulated body warms by 1 K each second. Find the power of its heat source:
+
+    >>> import trrbml
+    >>> problem = trrbml.heat_problem(
+    ...     mesh={"layers": [{"name": "rod", "thickness": 0.1, "cells": 4}]},
+    ...     data={"time": [0, 1, 2, 3], "T": [20, 21, 22, 23]},
+    ...     parameters={"q": {"min": 0, "max": 5000}},
+    ...     regions={"rod": {"conductivity": 1, "capacity": 1000, "source": "q"}},
+    ...     initial={"temperature": 20},
+    ...     sensors={"middle": {"at": [0.05], "column": "T"}},
+    ... )
+    >>> round(trrbml.minimize(problem).parameters["q"])
+    1000
     """
     mesh, data = sections.get("mesh"), sections.get("data")
     if mesh is not None and not isinstance(mesh, Mapping):
