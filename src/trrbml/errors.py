@@ -1,4 +1,4 @@
-"""The errors that bad input raises."""
+"""These are the exceptions for bad input, and helpers that word their messages."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -30,7 +30,7 @@ class NotDefiniteError(InputError):
 
 
 class NoGradientError(InputError):
-    """A coefficient's gradient is not finite, as that of a square root at zero."""
+    """A coefficient's gradient is not finite, such as that of a square root at zero."""
 
 
 class FitCrashedError(InputError):

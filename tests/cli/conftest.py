@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
 @pytest.fixture
 def run(capsys, monkeypatch):
     """Run a command in this process, with no progress however busy the machine is."""
-    monkeypatch.setattr(terminal, "_PATIENCE", 600.0)
+    monkeypatch.setattr(terminal, "_PROGRESS_DELAY", 600.0)
     return lambda *words: Outcome(main(list(map(str, words))), *capsys.readouterr())
 
 

@@ -121,7 +121,7 @@ def test_a_fit_runs_on_a_cluster(run, slab):
 
 def test_only_a_long_run_shows_progress(run, slab, monkeypatch):
     assert "iteration" not in run("fit", slab, "--json").err
-    monkeypatch.setattr(terminal, "_PATIENCE", 0.0)
+    monkeypatch.setattr(terminal, "_PROGRESS_DELAY", 0.0)
     outcome = run("fit", slab, "--json")
     assert outcome.err.count("iteration ") == outcome.json["nit"]
 

@@ -156,7 +156,11 @@ BAD = [
     ('[data]\nfile = "log.csv"\ntime = "t"', "", "the column 'inside' needs a [data] section"),
     ('time = "t"', 'time = "t"\nfrom = nan', "[data] from: expected a number or a date"),
     ('time = "t"', 'time = "t"\nfrom = 100', "with one row of data, `step` and `end` must be"),
-    ("convection", "temperature = 1\nconvection", "a held `temperature` excludes `convection`"),
+    (
+        "convection",
+        "temperature = 1\nconvection",
+        "a prescribed `temperature` excludes `convection`",
+    ),
     (CONDITIONS, "", "[initial] temperature: there is no steady state"),
     ('"steady"', '"stedy"', "did you mean 'steady'?"),
     ("[0.05]", "[0.2001]", "[sensors.probe] at: [0.2001] is outside the body"),

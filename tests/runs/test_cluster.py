@@ -133,7 +133,7 @@ def test_an_empty_cluster_is_reported_and_a_late_worker_is_used(tmp_path, monkey
     problem = watched(tmp_path)
     with local_cluster(0) as empty:
         with monkeypatch.context() as patch:
-            patch.setattr("trrbml.runs.cluster._PATIENCE_SECONDS", 0.2)
+            patch.setattr("trrbml.runs.cluster._WORKER_WAIT_SECONDS", 0.2)
             with pytest.raises(InputError, match=r"no workers.*dask worker"):
                 multistart(problem, 2, scheduler=empty.scheduler_address)
         later = threading.Timer(0.5, empty.scale, [1])
@@ -147,7 +147,7 @@ def test_an_empty_cluster_is_reported_and_a_late_worker_is_used(tmp_path, monkey
 def test_a_lost_scheduler_ends_the_wait(tmp_path, monkeypatch):
     monkeypatch.setattr("trrbml.runs.cluster._CONNECT_SECONDS", 1.0)
     with local_cluster(0) as doomed:
-        monkeypatch.setattr("trrbml.runs.cluster.Cluster.trouble", lambda _: doomed.close())
+        monkeypatch.setattr("trrbml.runs.cluster.Cluster.timeout_reason", lambda _: doomed.close())
         [result] = minimize_many([watched(tmp_path)], scheduler=doomed.scheduler_address)
     assert result.status == "failed"
     assert "cluster was lost" in result.message

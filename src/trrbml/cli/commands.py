@@ -1,4 +1,4 @@
-"""The commands, with their arguments and help. Each imports its work only when it runs."""
+"""This module declares the commands and their help. Each imports its work only when it runs."""
 
 from pathlib import Path
 from typing import Annotated
@@ -54,7 +54,7 @@ def _version(wanted: bool) -> None:
 
 
 @app.callback()
-def _top(
+def _global_options(
     version: Annotated[
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
     ] = False,

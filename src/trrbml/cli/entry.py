@@ -1,4 +1,4 @@
-"""Runs a command, and turns whatever ends it into an exit code and a line of text."""
+"""Run a command, and turn whatever ends it into an exit code and a message."""
 
 import sys
 import traceback
@@ -13,6 +13,7 @@ from trrbml.cli.commands import app
 from trrbml.errors import FitCrashedError, InputError
 
 BAD_INPUT, FAULT = 2, 3
+"""These are the exit codes for an `InputError` or a usage error, and for a bug in trrbml."""
 
 # Typer brings its own Click in some releases and not in others, and exports only a subclass.
 _UsageError: Any = next(
@@ -20,8 +21,9 @@ _UsageError: Any = next(
 )
 
 
-def guarded(words: list[str]) -> int:
-    with terminal.forgiving_streams():
+def run_command(words: list[str]) -> int:
+    """Run the command in ``words``, print any error, and return the exit code."""
+    with terminal.safe_streams():
         try:
             with _missing_resources():
                 code = _run(words or ["--help"])
@@ -29,13 +31,15 @@ def guarded(words: list[str]) -> int:
             code = INTERRUPTED
         except Exception as error:
             if isinstance(error, InputError) and not isinstance(error, FitCrashedError):
-                terminal.tell(f"error: {error}")
+                terminal.print_message(f"error: {error}")
                 return BAD_INPUT
             traceback.print_exc()
-            terminal.tell("error: this is a fault in trrbml; please report the lines above")
+            terminal.print_message(
+                "error: this is a fault in trrbml; please report the lines above"
+            )
             return FAULT
         if code == INTERRUPTED:
-            terminal.tell(f"Interrupted.{_how_to_resume(words)}")
+            terminal.print_message(f"Interrupted.{_how_to_resume(words)}")
         return code
 
 
@@ -44,8 +48,8 @@ def _run(words: list[str]) -> int:
         code = typer.main.get_command(app).main(words, "trrbml", standalone_mode=False)
     except _UsageError as error:
         context = getattr(error, "ctx", None)
-        terminal.tell(f"error: {error.format_message()}")
-        terminal.tell(f"See '{context.command_path if context else 'trrbml'} --help'.")
+        terminal.print_message(f"error: {error.format_message()}")
+        terminal.print_message(f"See '{context.command_path if context else 'trrbml'} --help'.")
         return BAD_INPUT
     sys.stdout.flush()
     return code or 0

@@ -1,4 +1,4 @@
-"""``trrbml fit`` and ``trrbml demo``."""
+"""This module carries out ``trrbml fit`` and ``trrbml demo``."""
 
 import json
 import sys
@@ -22,10 +22,13 @@ from trrbml.runs.result import Result
 from trrbml.runs.starts import Search, multistart
 
 _DEMO_START = 0.026, 0.02
+"""The demo starts from these conductivities of the walls and doors; both are truly 0.05."""
 
 
 @dataclass(frozen=True)
 class Request:
+    """A request holds the command-line options that say how to fit and where to write."""
+
     method: str
     out: Path | None
     resume: bool
@@ -46,12 +49,12 @@ class Request:
 
 def fit(file: Path, request: Request, export: Path | None, at: list[float] | None) -> int:
     problem = paths.load(file)
-    with paths.blaming(file):
-        _check_task(problem)
+    with paths.naming_file(file):
+        _check_can_fit(problem)
         check_fit(problem, request.method, None)
     paths.check_export(problem, export, at)
-    checkpoint = _prepare(request)
-    with paths.blaming(file, unless=request.out):
+    checkpoint = _checkpoint_path(request)
+    with paths.naming_file(file, unless=request.out):
         result, search = _solve(problem, None, request, checkpoint)
     record = _show(result, search, request)
     if request.out is not None:
@@ -63,14 +66,14 @@ def fit(file: Path, request: Request, export: Path | None, at: list[float] | Non
     if result.success:
         paths.export(problem, result.x, export, at)
     elif export is not None:
-        terminal.tell(f"{export} was not written, as the fit did not converge.")
+        terminal.print_message(f"{export} was not written, as the fit did not converge.")
     return 0 if result.success else 1
 
 
 def demo(request: Request) -> int:
     from trrbml.examples import building
 
-    checkpoint = _prepare(request)
+    checkpoint = _checkpoint_path(request)
     with terminal.progress("Simulating the building"):
         problem = building()
     result, _ = _solve(problem, _DEMO_START, request, checkpoint)
@@ -85,8 +88,8 @@ def demo(request: Request) -> int:
     return 0 if result.success else 1
 
 
-def _check_task(problem: MeshProblem) -> None:
-    """Say in the file's own terms what a fit lacks."""
+def _check_can_fit(problem: MeshProblem) -> None:
+    """Refuse a problem that lacks parameters or readings, in the terms of its file."""
     if not problem.box.size:
         raise InputError(
             "[parameters]: there are none to fit; declare one as k = { min = 0.1, max = 10 }, "
@@ -100,7 +103,7 @@ def _check_task(problem: MeshProblem) -> None:
     check_memory("[mesh] cells", BYTES_PER_UNKNOWN * problem.size)
 
 
-def _prepare(request: Request) -> Path | None:
+def _checkpoint_path(request: Request) -> Path | None:
     """Check the output folder before any work, and name the checkpoint in it."""
     if (out := request.out) is None:
         return None
@@ -119,7 +122,7 @@ def _prepare(request: Request) -> Path | None:
             raise InputError(
                 f"{other}: the checkpoint is from a run {kind}; start again without resuming"
             )
-        terminal.tell(f"There is no checkpoint in {out} yet; starting afresh.")
+        terminal.print_message(f"There is no checkpoint in {out} yet; starting afresh.")
     return checkpoint
 
 
@@ -155,7 +158,7 @@ def _show(result: Result, search: Search | None, request: Request) -> dict[str, 
             for m in search.minima
         ]
     if request.as_json:
-        terminal.say_json(record)
+        terminal.print_json(record)
     else:
         _print_summary(result, search.minima if search and request.starts else [])
     terminal.warn(record["warnings"])
@@ -163,21 +166,25 @@ def _show(result: Result, search: Search | None, request: Request) -> dict[str, 
 
 
 def _print_summary(result: Result, minima: list[Minimum]) -> None:
-    terminal.say(f"{'Converged' if result.success else 'Did not converge'}. {result.message}")
-    terminal.say_table(tables.parameter_table(result))
+    terminal.print_output(
+        f"{'Converged' if result.success else 'Did not converge'}. {result.message}"
+    )
+    terminal.print_table(tables.parameter_table(result))
     if result.rms:
-        terminal.say_table(tables.sensor_table(result))
+        terminal.print_table(tables.sensor_table(result))
     if minima:
-        terminal.say_table(tables.minima_table(minima))
+        terminal.print_table(tables.minima_table(minima))
         if len(minima) > tables.MAX_MINIMA:
-            terminal.say(f"and {len(minima) - tables.MAX_MINIMA} more, which --json lists")
+            terminal.print_output(f"and {len(minima) - tables.MAX_MINIMA} more, which --json lists")
     counts = ", ".join(f"{tier} {count}" for tier, count in result.evaluations.items())
-    terminal.say()
-    terminal.say(
+    terminal.print_output()
+    terminal.print_output(
         f"Objective {number(result.fun, 7)} after {result.nit} iteration{'s' * (result.nit != 1)} "
         f"and {result.timings['total']:.2f} s; evaluations: {counts}"
     )
-    terminal.say(f"Method {result.method}, solver {result.solver}, back end {result.backend}")
+    terminal.print_output(
+        f"Method {result.method}, solver {result.solver}, back end {result.backend}"
+    )
 
 
 def _save(out: Path, record: dict[str, Any], page: bytes) -> None:
@@ -188,4 +195,6 @@ def _save(out: Path, record: dict[str, Any], page: bytes) -> None:
     with replacing(report) as new_report, replacing(data) as new_data:
         new_report.write_bytes(page)
         new_data.write_text(json.dumps(record, indent=2, allow_nan=False) + "\n", encoding="utf-8")
-    terminal.tell(f"Wrote {data} and {report}" + ("; the earlier result is kept" if ending else ""))
+    terminal.print_message(
+        f"Wrote {data} and {report}" + ("; the earlier result is kept" if ending else "")
+    )

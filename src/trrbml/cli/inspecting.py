@@ -1,4 +1,4 @@
-"""``trrbml inspect``."""
+"""This module carries out ``trrbml inspect``."""
 
 import math
 from pathlib import Path
@@ -22,12 +22,14 @@ def inspect(path: Path, boundary_file: Path | None, scale: float, as_json: bool)
         raise InputError(f"{path}: the mesh is too large to measure; check its units and --scale")
     if as_json:
         size = {"dimension": mesh.dimension, "nodes": len(mesh.points)}
-        terminal.say_json(size | {"regions": regions, "boundaries": boundaries})
+        terminal.print_json(size | {"regions": regions, "boundaries": boundaries})
         return
     cells = ", ".join(f"{len(nodes):,} {kind}" for kind, nodes in mesh.cells.items())
-    terminal.say(f"{path}: {mesh.dimension}D, {len(mesh.points):,} nodes; cells: {cells}")
+    terminal.print_output(f"{path}: {mesh.dimension}D, {len(mesh.points):,} nodes; cells: {cells}")
     ranges = zip("xyz", mesh.points.min(axis=0), mesh.points.max(axis=0), strict=False)
-    terminal.say(", ".join(f"{axis} from {low:.6g} to {high:.6g}" for axis, low, high in ranges))
+    terminal.print_output(
+        ", ".join(f"{axis} from {low:.6g} to {high:.6g}" for axis, low, high in ranges)
+    )
     for head, measures, groups in (
         (["Region", "Cells", _MEASURES[mesh.dimension]], regions, mesh.regions),
         (["Boundary", "Facets", _MEASURES[mesh.dimension - 1]], boundaries, mesh.boundaries),
@@ -37,7 +39,9 @@ def inspect(path: Path, boundary_file: Path | None, scale: float, as_json: bool)
             for name, measure in measures.items()
         ]
         if rows:
-            terminal.say_table([head, *rows])
+            terminal.print_table([head, *rows])
     if not boundaries:
-        terminal.say()
-        terminal.say("No boundaries. If a second file has them, name it with --boundary-file.")
+        terminal.print_output()
+        terminal.print_output(
+            "No boundaries. If a second file has them, name it with --boundary-file."
+        )

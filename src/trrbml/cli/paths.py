@@ -1,4 +1,4 @@
-"""What the commands share about files: loading a problem, and checking outputs before the work."""
+"""The commands share these steps: load a problem, check the output paths, and export fields."""
 
 import re
 import tempfile
@@ -21,8 +21,11 @@ def load(file: Path) -> MeshProblem:
 
 
 @contextmanager
-def blaming(file: Path, unless: Path | None = None) -> Iterator[None]:
-    """Put the problem file's name on errors, other than those about the folder ``unless``."""
+def naming_file(file: Path, unless: Path | None = None) -> Iterator[None]:
+    """Begin each `InputError` from the block with the problem file's name.
+
+    Errors about the scheduler or about the output folder ``unless`` are left as they are.
+    """
     try:
         yield
     except FitCrashedError:
@@ -67,4 +70,4 @@ def export(
         with terminal.progress(f"Writing {path}"):
             first, *others = export_fields(problem, mu, path, times)
         more = f" and {len(others)} more beside it" if others else ""
-        terminal.tell(f"Wrote {first}{more}")
+        terminal.print_message(f"Wrote {first}{more}")

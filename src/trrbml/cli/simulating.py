@@ -1,4 +1,4 @@
-"""``trrbml simulate``."""
+"""This module carries out ``trrbml simulate``."""
 
 import math
 from pathlib import Path
@@ -14,6 +14,7 @@ from trrbml.models.linear.full import FullOrderModel
 from trrbml.runs.numbers import given, number
 
 _BYTES_PER_JSON_NUMBER = 100.0
+"""A number takes about this much memory as a Python float and as JSON text together."""
 
 
 def simulate(
@@ -25,8 +26,8 @@ def simulate(
     at: list[float] | None,
     as_json: bool,
 ) -> None:
-    values, problem = _parsed(settings), paths.load(file)
-    with paths.blaming(file):
+    values, problem = _parse_settings(settings), paths.load(file)
+    with paths.naming_file(file):
         mu = problem.box.point_inside("--set", values)
         if as_json:
             count = problem.steps * (problem.outputs.size + 1)
@@ -34,7 +35,7 @@ def simulate(
     tables = [path for path in (csv, out and out / "sensors.csv") if path]
     paths.check_export(problem, export, at)
     paths.check_writable(*tables)
-    with paths.blaming(file), terminal.progress(f"Simulating {problem.steps:,} steps"):
+    with paths.naming_file(file), terminal.progress(f"Simulating {problem.steps:,} steps"):
         full = FullOrderModel(problem)
         sensors = dict(zip(problem.sensor_kinds, full.outputs(mu).T, strict=True))
         if not all(np.isfinite(series).all() for series in sensors.values()):
@@ -47,9 +48,9 @@ def simulate(
             "parameters": parameters,
             "warnings": list(problem.warnings),
         }
-        terminal.say_json(record, indent=None)
+        terminal.print_json(record, indent=None)
     else:
-        terminal.say(
+        terminal.print_output(
             f"{file}: {problem.steps:,} steps from {given(times[0])} to {given(times[-1])} s; "
             f"solver {full.solver}, back end {full.backend}"
         )
@@ -57,22 +58,22 @@ def simulate(
             rows = [
                 [n, given(v), "--set" if n in values else "start"] for n, v in parameters.items()
             ]
-            terminal.say_table([["Parameter", "Value", "From"], *rows])
+            terminal.print_table([["Parameter", "Value", "From"], *rows])
         if sensors:
             rows = [
                 [name, *(number(value, 6) for value in (y[0], y.min(), y.max(), y[-1]))]
                 for name, y in sensors.items()
             ]
-            terminal.say_table([["Sensor", "First", "Lowest", "Highest", "Last"], *rows])
+            terminal.print_table([["Sensor", "First", "Lowest", "Highest", "Last"], *rows])
     terminal.warn(problem.warnings)
     for table in tables:
         with terminal.progress(f"Writing {table}"):
             write_sensors(table, times, sensors)
-        terminal.tell(f"Wrote {table}")
+        terminal.print_message(f"Wrote {table}")
     paths.export(problem, mu, export, at)
 
 
-def _parsed(settings: list[str]) -> dict[str, float]:
+def _parse_settings(settings: list[str]) -> dict[str, float]:
     values: dict[str, float] = {}
     for setting in settings:
         name, _, text = (part.strip() for part in setting.rpartition("="))

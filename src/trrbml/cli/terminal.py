@@ -1,4 +1,4 @@
-"""The two streams: results on standard output, everything else on standard error."""
+"""Results go to standard output, and progress, warnings and errors to standard error."""
 
 import io
 import json
@@ -13,42 +13,45 @@ from typing import Any, TextIO, cast
 from trrbml.errors import InputError
 from trrbml.runs.tables import Table, printable, text_table
 
-_PATIENCE = 2.0
-"""Seconds after which a run is long, and shows its progress."""
+_PROGRESS_DELAY = 2.0
+"""A stage shows its progress once it has run for this many seconds."""
 
 
-def say(text: str = "") -> None:
+def print_output(text: str = "") -> None:
+    """Print a line of the result to standard output."""
     print(printable(text))
 
 
-def tell(text: str) -> None:
+def print_message(text: str) -> None:
+    """Print a line to standard error, after all output so far."""
     sys.stdout.flush()
     print(printable(text), file=sys.stderr, flush=True)
 
 
 def warn(messages: Iterable[str]) -> None:
     for message in messages:
-        tell(f"warning: {message}")
+        print_message(f"warning: {message}")
 
 
-def say_json(record: dict[str, Any], indent: int | None = 2) -> None:
+def print_json(record: dict[str, Any], indent: int | None = 2) -> None:
     print(json.dumps(record, indent=indent, allow_nan=False))
 
 
-def say_table(table: Table) -> None:
+def print_table(table: Table) -> None:
     """Print a table after an empty line, with a bold header if the output is a terminal."""
     from rich.console import Console
     from rich.text import Text
 
     header, _, body = text_table(table).partition("\n")
-    say()
+    print_output()
     Console().print(Text(header, style="bold"), soft_wrap=True)
     print(body)
 
 
 @contextmanager
-def forgiving_streams() -> Iterator[None]:
-    with redirect_stdout(_forgiving(sys.stdout)), redirect_stderr(_forgiving(sys.stderr)):
+def safe_streams() -> Iterator[None]:
+    """Wrap both standard streams in a `_SafeStream` for the duration of the block."""
+    with redirect_stdout(_safe_stream(sys.stdout)), redirect_stderr(_safe_stream(sys.stderr)):
         yield
 
 
@@ -56,12 +59,12 @@ def forgiving_streams() -> Iterator[None]:
 def progress(task: str) -> Iterator[None]:
     """Hold back ``task`` and what follows on standard error, unless the block takes long."""
     stream = sys.stderr
-    held = _Held(stream, f"{printable(task)} ...\n")
-    timer = threading.Timer(_PATIENCE, held.release)
+    delayed = _DelayedStream(stream, f"{printable(task)} ...\n")
+    timer = threading.Timer(_PROGRESS_DELAY, delayed.release)
     timer.daemon = True
     timer.start()
     try:
-        with redirect_stderr(cast(TextIO, held)), warnings.catch_warnings():
+        with redirect_stderr(cast(TextIO, delayed)), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
                 f"warning: {printable(str(message))}", file=stream
             )
@@ -71,7 +74,9 @@ def progress(task: str) -> Iterator[None]:
         timer.join()
 
 
-class _Relay:
+class _StreamWrapper:
+    """This base class passes everything that a subclass does not define on to a stream."""
+
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
@@ -81,7 +86,9 @@ class _Relay:
         return getattr(self._stream, name)
 
 
-class _Held(_Relay):
+class _DelayedStream(_StreamWrapper):
+    """This stream buffers its text until `release` is called, and then writes through."""
+
     def __init__(self, stream: TextIO, text: str) -> None:
         super().__init__(stream)
         self._texts, self._open, self._lock = [text], False, threading.Lock()
@@ -100,23 +107,23 @@ class _Held(_Relay):
             self._stream.flush()
 
 
-class _Forgiving(_Relay):
-    """Escapes what the encoding lacks, and lets a run finish after its reader has left."""
+class _SafeStream(_StreamWrapper):
+    """This stream escapes characters that its encoding lacks, and ignores a broken pipe."""
 
     def write(self, text: str) -> int:
         if not isinstance(text, str):
             raise TypeError("this stream takes text")
         encoding = self._stream.encoding or "utf-8"
-        with self._guarded():
+        with self._write_errors():
             self._stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
         return len(text)
 
     def flush(self) -> None:
-        with self._guarded():
+        with self._write_errors():
             self._stream.flush()
 
     @contextmanager
-    def _guarded(self) -> Iterator[None]:
+    def _write_errors(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
@@ -126,6 +133,6 @@ class _Forgiving(_Relay):
                 raise InputError(f"the output cannot be written: {error.strerror}") from None
 
 
-def _forgiving(stream: TextIO | None) -> TextIO:
-    """A stream that was closed before the start is None."""
-    return cast(TextIO, _Forgiving(stream or io.StringIO()))
+def _safe_stream(stream: TextIO | None) -> TextIO:
+    """Wrap a standard stream, which Python sets to None if it was closed at the start."""
+    return cast(TextIO, _SafeStream(stream or io.StringIO()))

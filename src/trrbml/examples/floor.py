@@ -1,4 +1,4 @@
-"""The building of Klein and Ohlberger's experiment, on the floor plan of Keil et al. (2021)."""
+"""This is the building of Klein and Ohlberger, on the floor plan of Keil et al. (2021)."""
 
 import json
 from collections.abc import Iterable
@@ -19,13 +19,20 @@ from trrbml.problem.terms import Semidefinite
 _PIXELS = 200, 100
 """The plan's rectangles lie on a grid of hundredths."""
 _AIR, _ENVELOPE, _HEATER = 0.5, 5e-3, 80.0
+"""These are the conductivities of the air and of the fixed parts, and the heaters' power."""
+_CONDUCTIVITY_RANGE, _POWER_RANGE = (0.01, 0.1), (10, 100)
+"""The unknown conductivities and heater powers lie within these bounds."""
+_MISFIT_WEIGHT, _PENALTY_WEIGHT = 500, 5e-4
+"""These weigh the squared L² misfit of each step, and the Tikhonov penalty."""
+_BYTES_PER_TRIANGLE = 2000.0
+"""Building the problem takes about this much memory for each triangle."""
 _WALLS = [f"wall_{i}" for i in range(1, 10)]
 _DOORS = [f"door_{i}" for i in (1, 2, 3, 4, 5, 6, 7, 10)]
 _HEATERS = [f"heater_{i}" for i in range(1, 13)]
 
 
 def floor_plan() -> dict[str, list[list[int]]]:
-    """Each part's rectangles [x0, x1, y0, y1], in hundredths."""
+    """Return each part's rectangles [x0, x1, y0, y1], in hundredths."""
     return json.loads(files(__package__).joinpath("floor.json").read_text())
 
 
@@ -73,30 +80,35 @@ def building(
         raise InputError(f"cells: must be even, got {cells}")
     check_count("cells", 2 * cells**2, MAX_CELLS, "triangles")
     check_count("steps", steps, MAX_STEPS, "steps")
-    check_memory("cells", 4000.0 * cells**2)
+    check_memory("cells", _BYTES_PER_TRIANGLE * 2 * cells**2)
     dt, profile = _forcing(forcing, steps)
     unknowns = _unknowns(parameters)
     grid, plan = CrossedGrid(cells), floor_plan()
-    fixed = np.where(_cover(plan, plan.keys() - set(_HEATERS)), _ENVELOPE, _AIR)
-    fixed[_cover(plan, _WALLS + _DOORS) > 0] = 0
+    fixed = np.where(_indicator(plan, plan.keys() - set(_HEATERS)), _ENVELOPE, _AIR)
+    fixed[_indicator(plan, _WALLS + _DOORS) > 0] = 0
     stiffness: list[tuple[float | str, Semidefinite]] = [(1.0, grid.stiffness(fixed))]
     sources: list[tuple[float | str, np.ndarray, np.ndarray]] = []
     for name, (parts, _) in unknowns.items():
-        covered = _cover(plan, parts)
+        covered = _indicator(plan, parts)
         if name in _HEATERS:
             sources.append((name, grid.load(covered), profile))
         else:
             stiffness.append((name, grid.stiffness(covered)))
-    sources = sources or [(_HEATER, grid.load(_cover(plan, _HEATERS)), profile)]
-    ranges = [Parameter(n, *((10, 100) if n in _HEATERS else (0.01, 0.1))) for n in unknowns]
+    sources = sources or [(_HEATER, grid.load(_indicator(plan, _HEATERS)), profile)]
+    ranges = [
+        Parameter(n, *(_POWER_RANGE if n in _HEATERS else _CONDUCTIVITY_RANGE)) for n in unknowns
+    ]
     truth, mass = [value for _, value in unknowns.values()], grid.mass()
     model = ranges, mass, stiffness, sources
     target = FullOrderModel(Problem(*model, dt=dt, steps=steps)).solve(truth)
-    objective = Tracking(target, product=500 / dt * mass.matrix)
-    return Problem(*model, dt=dt, steps=steps, objective=objective, penalty=Tikhonov(5e-4, truth))
+    objective = Tracking(target, product=_MISFIT_WEIGHT / dt * mass.matrix)
+    return Problem(
+        *model, dt=dt, steps=steps, objective=objective, penalty=Tikhonov(_PENALTY_WEIGHT, truth)
+    )
 
 
 def _forcing(forcing: str, steps: int) -> tuple[float, np.ndarray]:
+    """Return the time step, and the factor on the heaters' power at each step."""
     k = np.arange(1.0, steps + 1)
     if forcing == "ramp":
         return 0.1, np.minimum(0.2 * k, 1)
@@ -107,7 +119,7 @@ def _forcing(forcing: str, steps: int) -> tuple[float, np.ndarray]:
 
 
 def _unknowns(parameters: str) -> dict[str, tuple[list[str], float]]:
-    """Each parameter's parts and its true value."""
+    """Return, for each parameter, the parts of the plan that it governs and its true value."""
     if parameters == "paper":
         return {"walls": (_WALLS, 0.05), "doors": (_DOORS, 0.05)}
     if parameters == "all":
@@ -121,8 +133,8 @@ def _unknowns(parameters: str) -> dict[str, tuple[list[str], float]]:
     raise InputError(f"parameters: {parameters!r} is unknown; {hint}")
 
 
-def _cover(plan: dict[str, list[list[int]]], parts: Iterable[str]) -> np.ndarray:
-    """One on the pixels of these parts, and zero elsewhere."""
+def _indicator(plan: dict[str, list[list[int]]], parts: Iterable[str]) -> np.ndarray:
+    """Return an image that is one on the pixels of these parts, and zero elsewhere."""
     pixels = np.zeros(_PIXELS)
     for part in parts:
         for x0, x1, y0, y1 in plan[part]:

@@ -1,4 +1,4 @@
-"""Linear elements on (0, 2) x (0, 1), with coefficients that are constant on pixels.
+"""Assemble linear elements on (0, 2) x (0, 1), with coefficients that are constant on pixels.
 
 Walls are thinner than a cell, so no quadrature rule would do. Triangles are clipped to the pixels
 instead, which integrates exactly at any number of cells.
@@ -13,11 +13,11 @@ _CORNERS = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
 # Triangle t of a square has the corners t and t + 1, and the centre.
 _TRIANGLES = np.array([[_CORNERS[t], _CORNERS[(t + 1) % 4], (0.5, 0.5)] for t in range(4)])
 _SHAPES = np.linalg.inv(np.concatenate([np.ones((4, 3, 1)), _TRIANGLES], axis=2))
-"""The coefficients of 1, x and y in each shape function, for each triangle of the unit square."""
+"""For each triangle of the unit square, these are its shape functions' terms in 1, x and y."""
 
 
 class CrossedGrid:
-    """Squares cut by their diagonals. The unknowns are the nodes off the boundary."""
+    """Each square of this grid is cut into four triangles. The interior nodes are the unknowns."""
 
     def __init__(self, cells: int, pixels: int = 200) -> None:
         self._spacing, shape = 2 / cells, (cells, cells // 2)
@@ -66,7 +66,10 @@ class CrossedGrid:
 
 
 def _pieces(cells: int, pixels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Along one axis: each piece's cell, its pixel, and its two ends within the unit cell."""
+    """Cut one axis at the edges of both cells and pixels.
+
+    Return each piece's cell, its pixel, and its two ends within the unit cell.
+    """
     edges = np.union1d(np.arange(cells + 1) * pixels, np.arange(pixels + 1) * cells)
     cell = edges[:-1] // pixels
     return (
@@ -77,7 +80,7 @@ def _pieces(cells: int, pixels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def _moments(across: np.ndarray, up: np.ndarray) -> np.ndarray:
-    """The integrals of 1, x and y over each triangle of the unit square within a rectangle."""
+    """Integrate 1, x and y over the part of each of the square's triangles within a rectangle."""
     x0, x1, y0, y1 = np.broadcast_arrays(across[..., 0], across[..., 1], up[..., 0], up[..., 1])
     turned = []
     for turns in range(4):  # Turn the rectangle back until the triangle is the bottom one.
@@ -90,7 +93,10 @@ def _moments(across: np.ndarray, up: np.ndarray) -> np.ndarray:
 
 
 def _bottom_moments(*rectangle: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For y < x < 1 - y. Between the kinks of the width, two Gauss points in y are exact."""
+    """Integrate 1, x and y over the part of a rectangle with y < x < 1 - y.
+
+    The width of that part is piecewise linear in y, so two Gauss points on each piece are exact.
+    """
     x0, x1, y0, y1 = (edge[..., None, None] for edge in rectangle)
     kinks = np.concatenate([y0, y1, x0, x1, 1 - x0, 1 - x1, 0 * x0 + 0.5], axis=-2)
     kinks = np.sort(np.clip(kinks, y0, y1), axis=-2)

@@ -1,7 +1,8 @@
-"""From a mesh with materials, boundaries and sensors to a problem.
+"""This package turns a mesh with materials, boundary conditions and sensors into a problem.
 
-`statement` is the model and `soundness` checks it. `integrals` and `surface` give the pieces that
-`balance` and `sensors` sum, and `problem` eliminates the held nodes.
+`statement` describes the model and `soundness` checks that it is well posed. `integrals` and
+`surface` give the element matrices that `balance` and `sensors` assemble, and `problem` eliminates
+the Dirichlet nodes.
 """
 
 from typing import TYPE_CHECKING, Any

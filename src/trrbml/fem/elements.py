@@ -1,7 +1,7 @@
-"""scikit-fem's element for each cell type, seen in meshio's order of nodes.
+"""This module gives scikit-fem's element for each cell type, in meshio's order of nodes.
 
-The two libraries number a hexahedron's nodes differently, so nodes are matched by their position
-in the reference cell. Every element is isoparametric: its unknowns are the values at the nodes.
+The two libraries number a hexahedron's nodes differently, so nodes are matched by their position in
+the reference cell. Every element is isoparametric: its unknowns are the values at the nodes.
 """
 
 from functools import cache
@@ -32,7 +32,7 @@ _ELEMENTS = {
 
 
 class Reference:
-    """A reference cell, with its shape functions and its quadrature rule."""
+    """A reference cell has shape functions and a quadrature rule."""
 
     def __init__(self, kind: str) -> None:
         element, degree = _ELEMENTS[kind]
@@ -42,20 +42,24 @@ class Reference:
         self.nodes = np.array([list(node) for node in halves.split()[:count]], float) / 2
         distances = np.abs(self.element.doflocs[:, None] - self.nodes).sum(axis=2)
         self.order = distances.argmin(axis=1)
-        """For each of scikit-fem's nodes, its column in meshio's cells."""
+        """Entry i is the column, in meshio's cells, of scikit-fem's node i."""
         self.dimension = self.nodes.shape[1]
         self.simplex = kind.startswith(("line", "triangle", "tetra"))
         self.corners = self.element.refdom.nnodes
         self.affine = count == self.dimension + 1
 
     def shapes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At columns of coordinates: values by point and node; slopes by point, axis and node."""
+        """Evaluate the shape functions at points, which are given as columns.
+
+        Return their values, indexed by point and node, and their gradients, by point, axis and
+        node.
+        """
         pairs = [self.element.lbasis(points, index) for index in np.argsort(self.order)]
         values, slopes = (np.array(part) for part in zip(*pairs, strict=True))
         return values.T, slopes.T
 
     def clamped(self, points: np.ndarray) -> np.ndarray:
-        """Rows of reference coordinates, moved into the cell."""
+        """Move points, given as rows of reference coordinates, into the cell."""
         if not self.simplex:
             return np.clip(points, 0, 1)
         shares = np.maximum(np.column_stack([points, 1 - points.sum(axis=1)]), 0)

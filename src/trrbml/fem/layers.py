@@ -1,4 +1,4 @@
-"""The mesh of a layered body."""
+"""Build the 1D mesh of a layered body."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,11 +10,16 @@ from trrbml.errors import InputError
 from trrbml.fem.mesh import Mesh
 
 _BYTES_PER_CELL = 600
+"""Assembling a 1D problem takes about this much memory for each cell."""
 _THINNEST = 1e-12
+"""A cell below this fraction of its coordinate would be lost in rounding."""
 
 
 def layered_mesh(layers: Sequence[tuple[str, float, int]], start: float) -> Mesh:
-    """Equal cells in each (name, thickness, cells). Layers of one name form one region."""
+    """Mesh each layer, given as (name, thickness, cells), with equal cells from ``start``.
+
+    Layers of one name form one region.
+    """
     total = sum(cells for _, _, cells in layers)
     limits.check_count("[mesh] layers, cells", total, limits.MAX_CELLS, "cells")
     limits.check_memory("[mesh] layers, cells", _BYTES_PER_CELL * total)

@@ -1,8 +1,9 @@
-"""Interpolation at points of a mesh.
+"""Locate points in a mesh, and interpolate there.
 
-The points are halved again and again, and each half keeps the cells whose boxes reach it, so the
-work grows as cells times the logarithm of the points. Newton's method then inverts each remaining
-cell's map. The cell that comes nearest wins, which settles nodes, edges and the surface alike.
+The set of points is bisected recursively, and each half keeps the cells whose bounding boxes reach
+it, so the work grows as cells times the logarithm of the points. Newton's method then inverts each
+remaining cell's map. The nearest cell wins, which also settles points on nodes, edges and the
+surface.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,27 +17,34 @@ from trrbml.fem.elements import reference
 from trrbml.fem.mesh import Mesh, position
 
 _ROUNDING = 1e-6
-"""A fraction of the body's size: wide enough for a mesh in single precision."""
+"""A point may lie this fraction of the body's size outside, as a mesh may be single precision."""
 _BULGE = 0.25
-"""How far a curved cell may reach beyond the box of its nodes, as a fraction of that box."""
-_NEWTON_STEPS = 30
+"""A curved cell may reach beyond its nodes' bounding box by this fraction of that box."""
+_COORDINATE_ROUNDING = 1e-14
+"""This fraction of the largest coordinate is added, for a body far from the origin."""
+_NEWTON_STEPS, _NEWTON_TOLERANCE = 30, 1e-13
+"""Newton's method ends after this many steps, or at this step in reference coordinates."""
 _PAIRS_AT_ONCE = 20_000
+"""At most this many pairs of a point and a cell are tested together, to bound the memory."""
 
 Found = dict[int, tuple[np.ndarray, np.ndarray]]
-"""Target -> the nodes of the nearest cell, and their weights."""
+"""This maps a target's index to the nodes of its nearest cell and their weights."""
 
 
 def interpolation(mesh: Mesh, targets: np.ndarray, places: Sequence[str]) -> sp.csr_array:
-    """A row of weights of the nodes for each target. ``places`` name the targets in errors."""
+    """Return the matrix that interpolates nodal values at the targets, one in each row.
+
+    ``places`` name the targets in errors.
+    """
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    slack = _ROUNDING * (high - low).max() + 1e-14 * np.abs(mesh.points).max()
-    found, distances = _search(mesh, targets, slack)
-    outside = np.flatnonzero(distances > slack)
+    tolerance = _ROUNDING * (high - low).max() + _COORDINATE_ROUNDING * np.abs(mesh.points).max()
+    found, distances = _search(mesh, targets, tolerance)
+    outside = np.flatnonzero(distances > tolerance)
     if len(outside):
-        moved, room = onto_curved_surface(mesh, targets[outside])
-        again, misses = _search(mesh, moved, slack)
+        moved, margin = onto_curved_surface(mesh, targets[outside])
+        again, gaps = _search(mesh, moved, tolerance)
         for place, index in enumerate(outside.tolist()):
-            if misses[place] <= slack + room[place]:
+            if gaps[place] <= tolerance + margin[place]:
                 found[index] = again[place]
                 continue
             hint = f"in metres, the mesh spans {position(low)} to {position(high)}"
@@ -55,32 +63,34 @@ def interpolation(mesh: Mesh, targets: np.ndarray, places: Sequence[str]) -> sp.
     )
 
 
-def _search(mesh: Mesh, targets: np.ndarray, slack: float) -> tuple[Found, np.ndarray]:
-    """The nearest cells, and the distances to them: infinite where none is near."""
+def _search(mesh: Mesh, targets: np.ndarray, tolerance: float) -> tuple[Found, np.ndarray]:
+    """Return the nearest cells, and the distances to them: infinite where none is near."""
     distances = np.full(len(targets), np.inf)
     found: Found = {}
     for kind, cells in mesh.cells.items():
-        pairs = np.concatenate([np.empty((0, 2), int), *_candidates(mesh, cells, targets, slack)])
+        pairs = np.concatenate(
+            [np.empty((0, 2), int), *_candidates(mesh, cells, targets, tolerance)]
+        )
         for first in range(0, len(pairs), _PAIRS_AT_ONCE):
             target, cell = pairs[first : first + _PAIRS_AT_ONCE].T
-            weights, misses = _nearest(kind, mesh.points[cells[cell]] - targets[target, None])
-            ranked = np.lexsort((misses, target))
+            weights, gaps = _nearest(kind, mesh.points[cells[cell]] - targets[target, None])
+            ranked = np.lexsort((gaps, target))
             for best in ranked[np.unique(target[ranked], return_index=True)[1]]:
-                if misses[best] < distances[target[best]]:
-                    distances[target[best]] = misses[best]
+                if gaps[best] < distances[target[best]]:
+                    distances[target[best]] = gaps[best]
                     found[int(target[best])] = cells[cell[best]], weights[best].copy()
     return found, distances
 
 
 def _candidates(
-    mesh: Mesh, cells: np.ndarray, targets: np.ndarray, slack: float
+    mesh: Mesh, cells: np.ndarray, targets: np.ndarray, tolerance: float
 ) -> Iterator[np.ndarray]:
-    """Rows of (target, cell), for the cells whose padded box holds the target."""
+    """Yield rows of (target, cell), for the cells whose padded box holds the target."""
     low, high = mesh.points[cells[:, 0]], mesh.points[cells[:, 0]]
     for nodes in cells.T[1:]:
         np.minimum(low, mesh.points[nodes], out=low)
         np.maximum(high, mesh.points[nodes], out=high)
-    padding = _BULGE * (high - low) + slack
+    padding = _BULGE * (high - low) + tolerance
     low, high = low - padding, high + padding
     pending = [(np.arange(len(targets)), np.arange(len(cells)))]
     while pending:
@@ -97,17 +107,17 @@ def _candidates(
 
 
 def _nearest(kind: str, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In each cell, the shape functions at a point close to the origin, and its distance."""
+    """Return each cell's shape functions at its point nearest the origin, and that distance."""
     shape = reference(kind)
     local = np.tile(shape.nodes.mean(axis=0), (len(corners), 1))
     active = np.arange(len(corners))
     for _ in range(1 if shape.affine else _NEWTON_STEPS):
         values, slopes = shape.shapes(local[active].T)
         jacobians = (slopes @ corners[active]).swapaxes(1, 2)
-        misses = (values[:, None] @ corners[active]).swapaxes(1, 2)
+        gaps = (values[:, None] @ corners[active]).swapaxes(1, 2)
         jacobians[np.linalg.det(jacobians) == 0] = np.eye(shape.dimension)
-        moved = shape.clamped(local[active] - np.linalg.solve(jacobians, misses)[:, :, 0])
-        unsettled = np.abs(moved - local[active]).max(axis=1) > 1e-13
+        moved = shape.clamped(local[active] - np.linalg.solve(jacobians, gaps)[:, :, 0])
+        unsettled = np.abs(moved - local[active]).max(axis=1) > _NEWTON_TOLERANCE
         local[active] = moved
         if not len(active := active[unsettled]):
             break

@@ -1,4 +1,4 @@
-"""The length, area or volume of a mesh's groups.
+"""Compute the length, area or volume of a mesh's groups.
 
 A cell is the image of a reference cell under the polynomial that takes each reference node to its
 own. Its measure is the integral of that map's Jacobian, by a Gauss rule: exact for cells, and close
@@ -41,7 +41,7 @@ REFERENCE_CELLS = {
 
 
 def region_measures(mesh: Mesh) -> dict[str, float]:
-    """Each region's length, area or volume."""
+    """Return each region's length, area or volume."""
     sizes = {kind: _sizes(mesh.points, kind, nodes) for kind, nodes in mesh.cells.items()}
     return {
         name: float(sum(sizes[kind][rows].sum() for kind, rows in region.items()))
@@ -50,7 +50,7 @@ def region_measures(mesh: Mesh) -> dict[str, float]:
 
 
 def boundary_measures(mesh: Mesh) -> dict[str, float]:
-    """Each boundary's area or length; in 1D, the number of its points."""
+    """Return each boundary's area or length; in 1D, the number of its points."""
     return {
         name: float(sum(_sizes(mesh.points, kind, nodes).sum() for kind, nodes in facets.items()))
         for name, facets in mesh.boundaries.items()
@@ -72,7 +72,7 @@ def _sizes(points: np.ndarray, kind: str, nodes: np.ndarray) -> np.ndarray:
 
 
 def jacobian(tangents: np.ndarray) -> np.ndarray:
-    """The measure that the tangents span; signed if they are as many as the coordinates."""
+    """Return the length, area or volume that the tangents span; signed for a square Jacobian."""
     a, *others = tangents
     if not others:
         return a[..., 0] if a.shape[-1] == 1 else np.linalg.norm(a, axis=-1)
@@ -85,7 +85,7 @@ def jacobian(tangents: np.ndarray) -> np.ndarray:
 
 @cache
 def _rule(kind: str) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss weights, and the shape functions' gradients by direction, Gauss point and node."""
+    """Return Gauss weights, and the shape functions' gradients by direction, point and node."""
     from scipy.special import roots_sh_jacobi
 
     reference, count, order = REFERENCE_CELLS[kind]

@@ -1,4 +1,4 @@
-"""A mesh with named groups, free of any file format."""
+"""A mesh has named groups, and is independent of any file format."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Cells of one dimension, with their regions and boundaries.
+    """A mesh has cells of one dimension, with their regions and boundaries.
 
     Cell types and the order of a cell's nodes are meshio's (``"line"``, ``"triangle6"``,
     ``"hexahedron"``, ...; the facets of a 1D mesh are ``"vertex"``). Every point belongs to a cell,
@@ -16,13 +16,13 @@ class Mesh:
     """
 
     points: np.ndarray
-    """Coordinates, with one column for each dimension of the cells."""
+    """Each row holds a node's coordinates, one for each dimension of the cells."""
     cells: Mapping[str, np.ndarray]
-    """Cell type -> node numbers, one row for each cell."""
+    """Each cell type has an array of node numbers, with one row for each cell."""
     regions: Mapping[str, Mapping[str, np.ndarray]]
-    """Name -> cell type -> row numbers in ``cells``."""
+    """Each region has, by cell type, its row numbers in ``cells``."""
     boundaries: Mapping[str, Mapping[str, np.ndarray]]
-    """Name -> facet type -> node numbers, one row for each facet."""
+    """Each boundary has, by facet type, an array of node numbers with one row for each facet."""
 
     @property
     def dimension(self) -> int:

@@ -1,4 +1,4 @@
-"""Signals as parameters times functions of time, which can be sampled on any grid."""
+"""Split signals into parameters times functions of time, which can be sampled on any grid."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,24 +10,29 @@ from trrbml import limits
 from trrbml.fem.statement import Column, Series, Signal
 from trrbml.problem.coefficients import Product
 
+_BYTES_PER_SAMPLE = 24.0
+"""Each value of a time series is held in about three arrays of doubles."""
+
 
 @dataclass(frozen=True)
 class Profile:
-    """scale * column - shift; without a column, the constant one."""
+    """A profile is the function of time ``scale * column - shift``, or one if it has no column."""
 
     column: Column | None = None
     scale: float = 1.0
     shift: float = 0.0
     delayed: bool = False
-    """Zero at step 0: a held boundary starts at the uniform temperature, like the rest."""
+    """If set, step 0 is zero: a Dirichlet boundary starts at the uniform initial temperature."""
     rate: bool = False
-    """The backward difference quotient instead, which is zero at step 0."""
+    """If set, the backward difference quotient is taken instead, which is zero at step 0."""
 
 
 Part = tuple[Product, Profile]
 
 
 class Grid(NamedTuple):
+    """A time grid has ``steps`` steps of length ``dt`` from ``start``."""
+
     start: float
     dt: float
     steps: int
@@ -35,10 +40,10 @@ class Grid(NamedTuple):
     def check_size(self, setting: str, series: int) -> None:
         """Refuse a grid on which so many ``series`` do not fit."""
         limits.check_count(setting, self.steps, limits.MAX_STEPS, "steps")
-        limits.check_memory(setting, 24.0 * self.steps * series)
+        limits.check_memory(setting, _BYTES_PER_SAMPLE * self.steps * series)
 
     def sample(self, profiles: Sequence[Profile], inputs: Mapping[Column, Series]) -> np.ndarray:
-        """A row for each profile, over the steps 0 to K. An input keeps its last value."""
+        """Return a row for each profile, over the steps 0 to K. An input keeps its last value."""
         elapsed = self.dt * np.arange(self.steps + 1)
         rows = np.ones((len(profiles), len(elapsed)))
         for row, profile in zip(rows, profiles, strict=True):
@@ -55,7 +60,10 @@ class Grid(NamedTuple):
 
 
 def parts(signal: Signal, reference: float = 0.0, delayed: bool = False) -> list[Part]:
-    """The signal less a reference, as a sum. Known numbers are subtracted before anything else."""
+    """Write ``signal - reference`` as a sum of coefficients times profiles.
+
+    Known numbers are subtracted first, which avoids cancellation later.
+    """
     scale, one = signal.scale, Profile(delayed=delayed)
     logged = replace(one, column=signal.column)
     if scale.names:

@@ -1,4 +1,4 @@
-"""Whether a heat model has exactly one solution. Each error says where it does not."""
+"""Check that a heat model is well posed. Each error names a place where it is not."""
 
 from collections.abc import Callable
 
@@ -14,15 +14,21 @@ from trrbml.fem.surface import Surface
 from trrbml.problem.coefficients import Product
 
 _DIMENSIONS = {"cylindrical": (1, 2), "spherical": (1,)}
+"""Each symmetry applies to meshes of these dimensions."""
+_MAX_SIZE = 1e30
+"""The mesh's size in metres must lie between this and its inverse, or integrals overflow."""
 _ROUNDING = 1e-9
+"""A radius may be negative by this fraction of the largest one."""
 _BYTES_PER_ENTRY = 40
+"""Assembly takes about this much memory for each entry of a local matrix."""
 
 
 def check_mesh(model: HeatModel) -> None:
+    """Check that the mesh fits in memory, has a usable size, and suits its symmetry."""
     mesh = model.mesh
     entries = sum(cells.size * cells.shape[1] for cells in mesh.cells.values())
     limits.check_memory("[mesh]", _BYTES_PER_ENTRY * entries)
-    if not 1e-30 < (size := np.ptp(mesh.points, axis=0).max()) < 1e30:
+    if not 1 / _MAX_SIZE < (size := np.ptp(mesh.points, axis=0).max()) < _MAX_SIZE:
         raise InputError(f"[mesh]: a size of {size:g} m is beyond what can be computed")
     if model.symmetry == "planar":
         return
@@ -38,7 +44,7 @@ def check_mesh(model: HeatModel) -> None:
 
 
 def check_materials(model: HeatModel) -> None:
-    """Each cell has one material."""
+    """Check that each cell has exactly one material."""
     mesh, names = model.mesh, list(model.regions)
     for kind, cells in mesh.cells.items():
         owner = np.full(len(cells), -1)
@@ -52,16 +58,18 @@ def check_materials(model: HeatModel) -> None:
                     )
                 owner[rows] = index
         for row in np.flatnonzero(owner < 0)[:1]:
-            homes = [f"[regions.{n}]" for n, r in mesh.regions.items() if row in r.get(kind, ())]
+            containing = [
+                f"[regions.{n}]" for n, r in mesh.regions.items() if row in r.get(kind, ())
+            ]
             advice = "it is in no region of the mesh"
-            if homes:
-                advice = f"give {' or '.join(homes[:3])} a conductivity and a capacity"
+            if containing:
+                advice = f"give {' or '.join(containing[:3])} a conductivity and a capacity"
             place = position(mesh.points[cells[row]].mean(axis=0))
             raise InputError(f"[regions]: the cell at {place} has no material; {advice}")
 
 
 def check_boundaries(model: HeatModel, surface: Surface) -> list[str]:
-    """A held facet has no other condition. Returns warnings."""
+    """Check that a Dirichlet facet has no other condition, and return warnings on overlaps."""
     warnings, names = [], list(model.boundaries)
     owner = np.full(surface.count, -1)
     for index, (name, boundary) in enumerate(model.boundaries.items()):
@@ -79,7 +87,7 @@ def check_boundaries(model: HeatModel, surface: Surface) -> list[str]:
             place = surface.place(facets[np.argmax(owner[facets] == other)])
             both = f"[boundaries.{names[other]}] and [boundaries.{name}]: they overlap at {place}"
             if model.boundaries[names[other]].temperature != boundary.temperature:
-                raise InputError(f"{both}, and a held temperature allows no other condition")
+                raise InputError(f"{both}, and a prescribed temperature allows no other condition")
             if not boundary.temperature:
                 warnings.append(f"{both}, where the heat of both is added")
         owner[facets] = index
@@ -87,21 +95,23 @@ def check_boundaries(model: HeatModel, surface: Surface) -> list[str]:
 
 
 def check_determined(model: HeatModel, surface: Surface) -> list[str]:
-    """Something sets the temperature of each connected part. Returns warnings."""
+    """Check that the temperature of each connected part is determined, and return warnings."""
     lowest = {parameter.name: parameter.lower for parameter in model.parameters}
-    if place := _adrift(model, surface, lambda value: value.factor > 0):
+    if place := _undetermined_place(model, surface, lambda value: value.factor > 0):
         if model.initial is None:
             raise InputError(
                 f"[initial] temperature: there is no steady state, as the part of the body at "
-                f"{place} has no held temperature, convection or loss; give a number instead"
+                f"{place} has no prescribed temperature, convection or loss; give a number instead"
             )
         raise InputError(
             f"[regions]: nothing sets the temperature of the part of the body at {place}: it has "
-            "no capacity, held temperature, convection or loss"
+            "no capacity, prescribed temperature, convection or loss"
         )
     if all(bound > 0 for bound in lowest.values()):
         return []
-    place = _adrift(model, surface, lambda v: v.factor > 0 and all(lowest[n] for n in v.names))
+    place = _undetermined_place(
+        model, surface, lambda v: v.factor > 0 and all(lowest[n] for n in v.names)
+    )
     lacking = "steady state" if model.initial is None else "definite temperature"
     warning = (
         f"[parameters]: with coefficients at a `min` of 0, the body has no {lacking} at {place}; "
@@ -110,26 +120,34 @@ def check_determined(model: HeatModel, surface: Surface) -> list[str]:
     return [warning] if place else []
 
 
-def _adrift(model: HeatModel, surface: Surface, counts: Callable[[Product], bool]) -> str | None:
-    """A place that no conducting path joins to anything that sets a temperature."""
+def _undetermined_place(
+    model: HeatModel, surface: Surface, is_positive: Callable[[Product], bool]
+) -> str | None:
+    """Return a point whose temperature nothing determines, if there is one.
+
+    A conducting path must join each point to a Dirichlet or Robin condition, a loss, or a heat
+    capacity with a known initial temperature. ``is_positive`` decides which coefficients count.
+    """
     mesh, size = model.mesh, len(model.mesh.points)
-    anchored, links = np.zeros(size, bool), [np.empty((2, 0), int)]
+    determined, links = np.zeros(size, bool), [np.empty((2, 0), int)]
     for name, region in model.regions.items():
         material, exchange = region.material, region.exchange
-        stores = model.initial is not None and material and counts(material.capacity)
+        stores = model.initial is not None and material and is_positive(material.capacity)
         for kind, rows in mesh.regions[name].items():
             cells = mesh.cells[kind][rows]
-            if stores or (exchange and counts(exchange.coefficient)):
-                anchored[cells] = True
-            elif material and counts(material.conductivity):
+            if stores or (exchange and is_positive(exchange.coefficient)):
+                determined[cells] = True
+            elif material and is_positive(material.conductivity):
                 links += [np.array([cells[:, 0], nodes]) for nodes in cells.T[1:]]
     for name, boundary in model.boundaries.items():
-        if boundary.temperature or (boundary.exchange and counts(boundary.exchange.coefficient)):
-            anchored[surface.nodes[surface.facets[name]].indices] = True
-    if anchored.all():
+        if boundary.temperature or (
+            boundary.exchange and is_positive(boundary.exchange.coefficient)
+        ):
+            determined[surface.nodes[surface.facets[name]].indices] = True
+    if determined.all():
         return None
     ends = np.hstack(links)
     graph = sp.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(size, size))
     _, part = connected_components(graph, directed=False)
-    adrift = ~np.isin(part, part[anchored])
-    return position(mesh.points[np.argmax(adrift)]) if adrift.any() else None
+    undetermined = ~np.isin(part, part[determined])
+    return position(mesh.points[np.argmax(undetermined)]) if undetermined.any() else None

@@ -1,4 +1,4 @@
-"""What a heat model consists of, free of any file format."""
+"""These classes describe a heat model, independently of any file format."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ Column = str | int
 
 @dataclass(frozen=True)
 class Signal:
-    """A value, times a logged column if there is one."""
+    """A signal is a value, times a logged column if there is one."""
 
     scale: Product
     column: Column | None = None
@@ -22,7 +22,7 @@ class Signal:
 
 @dataclass(frozen=True)
 class Exchange:
-    """An inflow of coefficient * (ambient - temperature)."""
+    """An exchange is a heat inflow of coefficient * (ambient - temperature)."""
 
     coefficient: Product
     ambient: Signal
@@ -38,17 +38,20 @@ class Material:
 class Region:
     material: Material | None = None
     supply: Signal | None = None
-    """Heat per volume."""
+    """The supply is a heat source, in W/m³."""
     exchange: Exchange | None = None
 
 
 @dataclass(frozen=True)
 class Boundary:
-    """Held at a ``temperature``; or else with a supply, an exchange, both or neither."""
+    """A boundary has a Dirichlet ``temperature``, or a Neumann ``supply`` and a Robin ``exchange``.
+
+    With none of them it is insulated.
+    """
 
     temperature: Signal | None = None
     supply: Signal | None = None
-    """Inward heat per area."""
+    """The supply is an inward heat flux, in W/m²."""
     exchange: Exchange | None = None
 
     @property
@@ -68,18 +71,22 @@ class Sensor:
 
 @dataclass(frozen=True, eq=False)
 class HeatModel:
-    """Every name of a group is the mesh's, and every name in a product is a parameter's."""
+    """A heat model is a mesh with its materials, boundary conditions and sensors.
+
+    Its names have been checked: each group is the mesh's, and each name in a product is a
+    parameter's.
+    """
 
     mesh: Mesh
     symmetry: str
-    """One of "planar", "cylindrical" and "spherical"."""
+    """The symmetry is "planar", "cylindrical" or "spherical"."""
     parameters: Sequence[Parameter]
     regions: Mapping[str, Region]
     boundaries: Mapping[str, Boundary]
     sensors: Mapping[str, Sensor]
     initial: float | None
-    """A uniform temperature, or None for the steady state."""
+    """The initial temperature is this uniform value, or the steady state if it is None."""
 
 
 Series = tuple[np.ndarray, np.ndarray]
-"""Rising times, and the values at them, none of which is missing."""
+"""A series is a pair of increasing times and the values at them, none of which is missing."""

@@ -1,4 +1,4 @@
-"""Affine sums that keep one term for each product of parameters and each profile in time."""
+"""Accumulate affine sums, with one term for each product of parameters and profile in time."""
 
 from collections import defaultdict
 from collections.abc import Iterable

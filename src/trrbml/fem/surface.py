@@ -1,4 +1,4 @@
-"""The facets that carry a condition or a sensor, each numbered once however many groups have it."""
+"""Number the facets that carry a condition or a sensor, once each even if groups overlap."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -10,6 +10,7 @@ from trrbml.fem.integrals import shape_products
 from trrbml.fem.mesh import Mesh, position
 
 _ON_AXIS = 1e-9
+"""A facet lies on the axis if its nodes' radii sum to less than this fraction of the largest."""
 
 
 class Surface:
@@ -33,19 +34,19 @@ class Surface:
             self._blocks.append((self.count, nodes, products))
             self.count += len(nodes)
         self.facets = {name: np.unique(np.concatenate(parts)) for name, parts in members.items()}
-        """Boundary -> the numbers of its facets."""
+        """This maps each boundary's name to the numbers of its facets."""
         self.nodes = self._rows([np.ones(nodes.shape) for _, nodes, _ in self._blocks])
-        """By facet and node: one where the facet has the node."""
+        """Entry (f, i) is one if facet f has node i."""
         self.integrals = self._rows([products.sum(axis=2) for *_, products in self._blocks])
-        """By facet and node: the integral of the node's shape function."""
+        """Entry (f, i) is the integral of node i's shape function over facet f."""
         self.squares = self._rows([np.einsum("fii->fi", products) for *_, products in self._blocks])
-        """The same for its square, which unlike the function itself is never negative."""
+        """Entry (f, i) is the integral of that function's square, which is never negative."""
         self.areas = row_sums(self.integrals)
         radii = np.abs(mesh.points[:, 0])
         self.on_axis = (self.nodes @ radii <= _ON_AXIS * radii.max()) & (symmetry != "planar")
 
     def mass(self, name: str) -> list[sp.coo_array]:
-        """A boundary's mass matrix, in pieces to be summed."""
+        """Return a boundary's mass matrix, in pieces to be summed."""
         pieces, facets = [], self.facets[name]
         for first, nodes, products in self._blocks:
             rows = facets[(facets >= first) & (facets < first + len(nodes))] - first
@@ -55,7 +56,7 @@ class Surface:
         return pieces
 
     def inner(self) -> np.ndarray:
-        """For each facet, whether it lies between two cells."""
+        """Return, for each facet, whether it lies between two cells."""
         sides, wanted = np.zeros(self.count, int), row_sums(self.nodes)
         for cells in self._mesh.cells.values():
             members = by_node(cells, np.ones(cells.shape), len(self._mesh.points))
@@ -75,7 +76,7 @@ class Surface:
 
 
 def by_node(nodes: np.ndarray, values: np.ndarray, size: int) -> sp.csr_array:
-    """A row for each cell or facet, with its ``values`` in the columns of its ``nodes``."""
+    """Return a row for each cell or facet, with its ``values`` in the columns of its ``nodes``."""
     starts = np.arange(0, nodes.size + 1, nodes.shape[1])
     return sp.csr_array((values.flatten(), nodes.flatten(), starts), shape=(len(nodes), size))
 

@@ -1,1 +1,1 @@
-"""Meshes, logs and problem files in; fields and tables out."""
+"""This package reads meshes, logs and problem files, and writes fields and tables."""

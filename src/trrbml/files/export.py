@@ -1,4 +1,4 @@
-"""Temperature fields out, for ParaView: VTU files or an XDMF series."""
+"""Write temperature fields for ParaView, as VTU files or an XDMF series."""
 
 import os
 import tempfile
@@ -16,8 +16,9 @@ from trrbml.problem.problem import Problem
 from trrbml.runs.atomic import replacing
 
 _SERIES = 101
-"""The most steps in a series whose times are not given."""
+"""A series whose times are not given has at most this many steps."""
 _MARK = "trrbml fields"
+"""This HDF5 attribute marks a file as our own export, which may be overwritten."""
 
 
 def export_fields(
@@ -139,7 +140,7 @@ def _write_pvd(path: Path, snapshots: Snapshots, times: list[float]) -> None:
 
 class _Series(meshio.xdmf.TimeSeriesWriter):
     def __enter__(self) -> "_Series":
-        """meshio's own would put the numbers in the working directory."""
+        """Open the HDF5 file beside the XDMF file; meshio would use the working directory."""
         self.h5_filename = str(self.filename.with_suffix(".h5"))
         self.h5_file = h5py.File(self.h5_filename, "w")
         self.h5_file.attrs[_MARK] = 1

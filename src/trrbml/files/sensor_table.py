@@ -1,4 +1,4 @@
-"""Simulated sensors out, as CSV."""
+"""Write simulated sensor values as CSV."""
 
 import csv
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ _ROWS_AT_ONCE = 10_000
 
 
 def write_sensors(path: Path, times: np.ndarray, sensors: Mapping[str, np.ndarray]) -> None:
-    """A column of seconds, then one for each sensor."""
+    """Write a column of times in seconds, and then one for each sensor."""
     clock = "time"
     while clock in sensors:
         clock += "_s"
@@ -31,5 +31,5 @@ def write_sensors(path: Path, times: np.ndarray, sensors: Mapping[str, np.ndarra
 
 
 def _as_text(name: str) -> str:
-    """An apostrophe keeps a spreadsheet from running the name as a formula."""
+    """Put an apostrophe before a name that a spreadsheet would run as a formula."""
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name

@@ -1,4 +1,4 @@
-"""Text files in whichever encoding their editor, logger or spreadsheet chose."""
+"""Read files, and decode text in whichever encoding an editor, logger or spreadsheet chose."""
 
 import codecs
 import os
@@ -22,6 +22,7 @@ _CODE_PAGES = (
     "mac_roman", "cp932", "gbk", "cp949", "cp950",
 )  # fmt: skip
 _PROBE_BYTES = 4096
+"""This much of a file's start is examined to recognise UTF-16 and binary data."""
 
 
 def file_size(path: Path, *, limit: int) -> int:
@@ -65,14 +66,14 @@ def utf8_or_cp1252(data: bytes) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:
-        return _as_western(data)
+        return _as_cp1252(data)
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> str:
-    """The text of the file ``name``, with plain newlines and no byte-order marks.
+    """Return the text of the file ``name``, with plain newlines and no byte-order marks.
 
-    A byte-order mark decides the encoding, then ``encoding``. With neither, the text is UTF-16
-    if every other byte is zero, UTF-8 if it can be, and otherwise Windows-1252.
+    A byte-order mark decides the encoding, then ``encoding``. With neither, the text is UTF-16 if
+    every other byte is zero, UTF-8 if it can be, and otherwise Windows-1252.
     """
     if marked := marked_encoding(data):
         text = data.decode(marked, "replace")
@@ -90,12 +91,12 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def misreadings(word: str) -> list[str]:
-    """What `decode` makes of ``word`` in a file that was saved in some other code page."""
+def misdecoded_forms(word: str) -> list[str]:
+    """Return the forms that `decode` gives ``word`` in files saved in other code pages."""
     forms = []
     for codec in () if word.isascii() else _CODE_PAGES:
         try:
-            forms.append(_as_western(unicodedata.normalize("NFC", word).encode(codec)))
+            forms.append(_as_cp1252(unicodedata.normalize("NFC", word).encode(codec)))
         except UnicodeEncodeError:
             continue
     return forms
@@ -107,7 +108,7 @@ def _unreadable(error: Exception) -> InputError:
     return InputError(f"cannot be read: {'no such file' if missing else cause}")
 
 
-def _as_western(data: bytes) -> str:
+def _as_cp1252(data: bytes) -> str:
     return data.decode("cp1252", "replace")
 
 

@@ -1,1 +1,1 @@
-"""Plots and the report."""
+"""This package draws plots, and writes the HTML report."""

@@ -1,4 +1,4 @@
-"""Draws sensors and their residuals against time."""
+"""Draw sensors and their residuals against time."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,10 +9,18 @@ from trrbml.report import style
 from trrbml.report.traces import Curve, Trace
 
 QUANTITIES = {"temperature": "Temperature", "flux": "Heat flux (W/m²)", "output": "Output"}
+_FEW_READINGS = 200
+"""A series with fewer readings than this gets larger dots."""
 
 
-def draw_sensors(ax: Axes, traces: Sequence[Trace], clock: style.Clock, key: bool = True) -> None:
-    """One sensor has a colour for the model and one for the readings; several have one each."""
+def draw_sensors(
+    ax: Axes, traces: Sequence[Trace], clock: style.Clock, legend: bool = True
+) -> None:
+    """Draw the readings and the model.
+
+    Several sensors have one colour each; a single sensor has one for its readings and one for the
+    model.
+    """
     entries, alone, top = [], len(traces) == 1, ax
     for index, (trace, on) in enumerate(_by_quantity(ax, traces, clock)):
         model, readings = (style.MODEL, style.READINGS) if alone else (f"C{index}",) * 2
@@ -27,11 +35,13 @@ def draw_sensors(ax: Axes, traces: Sequence[Trace], clock: style.Clock, key: boo
     if any(len(trace.skipped[0]) for trace in traces):
         marks["skipped"] = style.SKIPPED
     entries += [(_mark(colour), label) for label, colour in marks.items()]
-    if key:
+    if legend:
         style.legend(top, entries)
 
 
-def draw_residuals(ax: Axes, traces: Sequence[Trace], clock: style.Clock, key: bool = True) -> None:
+def draw_residuals(
+    ax: Axes, traces: Sequence[Trace], clock: style.Clock, legend: bool = True
+) -> None:
     entries, top, mixed = [], ax, len({trace.kind for trace in traces}) > 1
     for index, (trace, on) in enumerate(_by_quantity(ax, traces, clock)):
         colour = style.READINGS if len(traces) == 1 else f"C{index}"
@@ -44,14 +54,14 @@ def draw_residuals(ax: Axes, traces: Sequence[Trace], clock: style.Clock, key: b
         reach = max(map(abs, on.get_ylim()))
         on.set_ylim(-reach, reach)
     ax.axhline(0, color=style.LINES, linewidth=0.7)
-    if key:
+    if legend:
         style.legend(top, entries)
 
 
 def _by_quantity(
     ax: Axes, traces: Sequence[Trace], clock: style.Clock
 ) -> Iterator[tuple[Trace, Axes]]:
-    """Fluxes get a scale of their own, on the right, where there are temperatures too."""
+    """Pair each trace with its axes. Fluxes get a second scale if there are temperatures too."""
     style.tidy(ax)
     ax.set_xlabel(clock.label)
     second = ax.twinx() if len({trace.kind for trace in traces}) > 1 else ax
@@ -64,10 +74,10 @@ def _by_quantity(
 
 
 def _dots(ax: Axes, curve: Curve, clock: style.Clock, colour: str) -> None:
-    """Dots, since a line would bridge the gaps in a log."""
+    """Draw a curve as dots, since a line would bridge the gaps in a log."""
     times, values = curve
     if len(times):
-        size = 4 if len(times) < 200 else 2.2
+        size = 4 if len(times) < _FEW_READINGS else 2.2
         ax.plot(times / clock.seconds, values, "o", color=colour, ms=size, mew=0, alpha=0.7)
 
 

@@ -1,4 +1,4 @@
-"""Draws a temperature field: a profile in 1D, a map in 2D, a surface or a slice in 3D."""
+"""Draw a temperature field: a profile in 1D, a map in 2D, a surface or a slice in 3D."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,9 +19,21 @@ from trrbml.report import style, triangles
 _PROFILES = 5
 _CANDIDATE_TIMES = 13
 _BANDS = 24
+"""A filled contour plot has at most this many colours."""
+_TIME_TIE, _AXIS_TIE = 0.999, 0.9
+"""A time or a slice ties with the best if it has this fraction of the greatest contrast."""
+_ROUNDING = 1e-10
+"""A range of values below this fraction of their size is only rounding error."""
+_MAX_ASPECT = 12
+"""A body that is more slender than this is not drawn to scale."""
+_LETTER_WIDTH = 0.014
+"""A letter of a region's label takes about this fraction of the plot's width."""
+_LIGHT = np.array([0.3, 0.8, 0.52])
+"""A 3D surface is lit from this direction: to the right, upwards and towards the viewer."""
 _FACETS = 12_000
 """A surface is cut into at least this many facets, as each has one colour."""
 _AZIMUTH, _ELEVATION = np.radians(-55), np.radians(25)
+"""A 3D body is seen from this direction."""
 
 
 def draw(ax: Axes, snapshots: Snapshots, time: float | None, cut: str | None = None) -> None:
@@ -29,7 +41,7 @@ def draw(ax: Axes, snapshots: Snapshots, time: float | None, cut: str | None = N
     if mesh.dimension == 1:
         _profiles(ax, snapshots, snapshots.spaced(_PROFILES).tolist() if time is None else [time])
         return
-    time = telling_time(snapshots) if time is None else time
+    time = time_of_greatest_contrast(snapshots) if time is None else time
     values, title = snapshots(time), f"Temperature at {clock.text(time)}"
     if mesh.dimension == 2:
         colours = shade(ax, mesh.points, triangles.triangles(mesh.cells), values, levels(values))
@@ -49,32 +61,32 @@ def draw(ax: Axes, snapshots: Snapshots, time: float | None, cut: str | None = N
     colour_bar(ax, colours, "Temperature")
 
 
-def telling_time(snapshots: Snapshots) -> float:
-    """Of some times, that with the greatest contrast across the body; the latest, if alike."""
+def time_of_greatest_contrast(snapshots: Snapshots) -> float:
+    """Return the sampled time with the widest range of temperatures; in a tie, the latest."""
     times = snapshots.spaced(_CANDIDATE_TIMES)
     contrast = np.array([_contrast(snapshots(time)) for time in times])
-    return float(times[contrast >= 0.999 * contrast.max()][-1])
+    return float(times[contrast >= _TIME_TIE * contrast.max()][-1])
 
 
-def telling_axis(mesh: Mesh, values: np.ndarray) -> int:
-    """The axis across which a slice has the greatest contrast; if alike, the largest slice."""
+def axis_of_greatest_contrast(mesh: Mesh, values: np.ndarray) -> int:
+    """Return the axis whose slice has the widest range of values; in a tie, the largest slice."""
     axes = np.argsort(np.ptp(mesh.points, axis=0), kind="stable")
     contrast = np.array(
         [_contrast(triangles.section(mesh, values, axis)[0][:, 3]) for axis in axes]
     )
-    return int(axes[contrast >= 0.9 * contrast.max()][0])
+    return int(axes[contrast >= _AXIS_TIE * contrast.max()][0])
 
 
 def levels(values: np.ndarray) -> np.ndarray:
-    """Round values that span the field, also where it is uniform."""
+    """Return round contour levels that span the values, even if those are all equal."""
     margin = 0.0 if _contrast(values) else 0.5
     return np.array(MaxNLocator(_BANDS).tick_values(values.min() - margin, values.max() + margin))
 
 
 def _contrast(values: np.ndarray) -> float:
-    """The range of the values, or zero if that is only rounding."""
+    """Return the range of the values, or zero if that is only rounding."""
     spread = float(np.ptp(values))
-    return spread if spread > 1e-10 * np.abs(values).max() else 0.0
+    return spread if spread > _ROUNDING * np.abs(values).max() else 0.0
 
 
 def shade(
@@ -85,14 +97,14 @@ def shade(
     bands: np.ndarray,
     colours: str = style.HEAT,
 ) -> ScalarMappable:
-    """Filled contours, to scale unless the body is too slender to be seen that way."""
+    """Draw filled contours, to scale unless the body is too slender to be seen that way."""
     slack = 1e-6 * (bands[1] - bands[0])  # Values on an outermost level would be left blank.
     inside = np.clip(values, bands[0] + slack, bands[-1] - slack)
     ax.tricontourf(
         Triangulation(points[:, 0], points[:, 1], cells), inside, levels=bands, cmap=colours
     )
     extent = np.ptp(points, axis=0)
-    ax.set_aspect("equal" if extent.max() <= 12 * extent.min() else "auto")
+    ax.set_aspect("equal" if extent.max() <= _MAX_ASPECT * extent.min() else "auto")
     return ScalarMappable(
         Normalize(bands[0], bands[-1]), colormaps[colours].resampled(len(bands) - 1)
     )
@@ -126,12 +138,14 @@ def _profiles(ax: Axes, snapshots: Snapshots, times: list[float]) -> None:
         colour = colormaps["viridis"](tone) if len(times) > 1 else style.MODEL
         entries.append((ax.plot(*curve, color=colour)[0], clock.text(time)))
     for name, region in mesh.regions.items():
-        held = x[np.concatenate([mesh.cells[kind][rows].ravel() for kind, rows in region.items()])]
-        for edge in (held.min(), held.max()):
+        inside = x[
+            np.concatenate([mesh.cells[kind][rows].ravel() for kind, rows in region.items()])
+        ]
+        for edge in (inside.min(), inside.max()):
             ax.axvline(edge, color=style.SKIPPED, linewidth=0.8, zorder=1)
-        slim = np.ptp(held) < 0.014 * len(style.short(name)) * np.ptp(x)
+        slim = np.ptp(inside) < _LETTER_WIDTH * len(style.short(name)) * np.ptp(x)
         ax.text(
-            (held.min() + held.max()) / 2,
+            (inside.min() + inside.max()) / 2,
             0.99 if slim else 1.01,
             style.short(name),
             transform=ax.get_xaxis_transform(),
@@ -149,7 +163,7 @@ def _profiles(ax: Axes, snapshots: Snapshots, times: list[float]) -> None:
 
 
 def _surface(ax: Axes, mesh: Mesh, values: np.ndarray) -> ScalarMappable:
-    """A parallel projection on ordinary axes, painted from the back to the front."""
+    """Draw the outer surface in parallel projection, from the back to the front."""
     towards = np.r_[
         np.cos(_ELEVATION) * np.array([np.cos(_AZIMUTH), np.sin(_AZIMUTH)]), np.sin(_ELEVATION)
     ]
@@ -164,7 +178,7 @@ def _surface(ax: Axes, mesh: Mesh, values: np.ndarray) -> ScalarMappable:
     normals *= np.sign(normals[:, 2:]) / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)
     bands = levels(values)
     colours = ScalarMappable(Normalize(bands[0], bands[-1]), style.HEAT)
-    light = (normals @ [0.3, 0.8, 0.52]).clip(0)[:, None]
+    light = (normals @ _LIGHT).clip(0)[:, None]
     tones = (
         colours.to_rgba(facets[..., 3].mean(axis=1))[:, :3] * (0.76 + 0.14 * light) + 0.1 * light
     )
@@ -177,17 +191,19 @@ def _surface(ax: Axes, mesh: Mesh, values: np.ndarray) -> ScalarMappable:
             rasterized=True,
         )
     )
-    _rulers(ax, mesh.points.min(axis=0), mesh.points.max(axis=0), lambda p: (p @ view)[..., :2])
+    _dimension_arrows(
+        ax, mesh.points.min(axis=0), mesh.points.max(axis=0), lambda p: (p @ view)[..., :2]
+    )
     ax.autoscale_view()
     ax.set_aspect("equal")
     ax.set_axis_off()
     return colours
 
 
-def _rulers(
+def _dimension_arrows(
     ax: Axes, low: np.ndarray, high: np.ndarray, project: Callable[[np.ndarray], np.ndarray]
 ) -> None:
-    """An arrow along each axis, beside the edges of the bounding box that are never hidden."""
+    """Draw an arrow with the body's length along each axis, beside a visible edge."""
     gap = 0.04 * np.linalg.norm(high - low)
     edges = (
         ((0, 0, 0), (-0.5, -0.9), "right"),

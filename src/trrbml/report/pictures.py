@@ -1,4 +1,4 @@
-"""The report's pictures, as small PNG images that a page can hold."""
+"""Render the report's figures as small PNG images, to be embedded in the page."""
 
 import base64
 import io
@@ -18,17 +18,19 @@ from trrbml.runs import numbers
 from trrbml.runs.result import Result
 
 WIDTH = 8.6
-"""Of the page's text, in inches."""
+"""The page's text is this many inches wide."""
 
 
 class Picture(NamedTuple):
+    """A picture has a caption, its PNG image as a data URL, and its width in inches."""
+
     caption: str
     address: str
     inches: float
 
 
 def picture(figure: Figure, caption: str, dpi: int = 150) -> Picture:
-    """A palette of 256 colours takes a third of the bytes."""
+    """Render a figure with a palette of 256 colours, which takes a third of the bytes."""
     figure.set_dpi(dpi)
     canvas = FigureCanvasAgg(figure)
     with warnings.catch_warnings():
@@ -43,15 +45,18 @@ def picture(figure: Figure, caption: str, dpi: int = 150) -> Picture:
 
 
 def sensor(trace: Trace, clock: style.Clock, large: bool) -> Picture:
-    """Above, the readings and the model; below, the residuals. Fixed margins are much faster."""
+    """Draw a sensor's readings and model above its residuals.
+
+    The margins are fixed, as automatic layout is much slower.
+    """
     width, height = (WIDTH, 3.5) if large else (WIDTH / 2, 2.7)
     figure = Figure((width, height))
     margins = {"left": 0.9 / width, "right": 1 - 0.15 / width, "bottom": 0.5 / height, "top": 0.95}
     upper, lower = figure.subplots(
         2, sharex=True, height_ratios=[2.3, 1], gridspec_kw=margins | {"hspace": 0.12}
     )
-    curves.draw_sensors(upper, [trace], clock, key=False)
-    curves.draw_residuals(lower, [trace], clock, key=False)
+    curves.draw_sensors(upper, [trace], clock, legend=False)
+    curves.draw_residuals(lower, [trace], clock, legend=False)
     upper.set_xlabel("")
     lower.set_ylabel("Residual")
     # A common factor would be written over the plot above.
@@ -73,8 +78,8 @@ def temperatures(snapshots: Snapshots) -> Iterator[Picture]:
     elif mesh.dimension == 2:
         views = [("Temperature in the body. Lines mark the regions.", None, _height(extent))]
     else:
-        time = fields.telling_time(snapshots)
-        axis = fields.telling_axis(mesh, snapshots(time))
+        time = fields.time_of_greatest_contrast(snapshots)
+        axis = fields.axis_of_greatest_contrast(mesh, snapshots(time))
         views = [
             ("Temperature on the surface of the body.", None, 4.6),
             ("A slice through its middle.", "xyz"[axis], _height(np.delete(extent, axis))),

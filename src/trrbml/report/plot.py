@@ -24,8 +24,12 @@ from trrbml.runs.result import Result
 
 __all__ = ["convergence", "correlations", "field", "residuals", "sensors"]
 
-_MOST_NUMBERED = 10
-_MOST_NAMED = 50
+_MAX_ANNOTATED = 10
+"""A correlation matrix of up to this many parameters has its values written in."""
+_MAX_LABELLED = 50
+"""A correlation matrix of up to this many parameters has their names on its axes."""
+_LOG_SCALE_RATIO = 20
+"""The objective is drawn on a logarithmic scale if it varies by more than this factor."""
 
 
 def sensors(
@@ -165,7 +169,7 @@ def correlations(result: Result, ax: Axes | None = None) -> Axes:
     matrix, ax = np.asarray(result.correlation, dtype=float), _axes(ax)
     colours = colormaps["RdBu_r"].with_extremes(bad="0.8")
     image = ax.imshow(matrix, cmap=colours, vmin=-1, vmax=1, interpolation="nearest")
-    if len(names) <= _MOST_NAMED:
+    if len(names) <= _MAX_LABELLED:
         text: dict[str, Any] = style.PLAIN | {
             "fontsize": "small" if len(names) <= 20 else "xx-small"
         }
@@ -173,7 +177,7 @@ def correlations(result: Result, ax: Axes | None = None) -> Axes:
         crowded = len(names) * max(map(len, names)) > 24
         ax.set_xticks(range(len(names)), names, **text | (slant if crowded else {}))
         ax.set_yticks(range(len(names)), names, **text)
-    if len(names) <= _MOST_NUMBERED:
+    if len(names) <= _MAX_ANNOTATED:
         for (row, column), value in np.ndenumerate(matrix):
             number = "n/a" if np.isnan(value) else f"{round(value, 2) + 0.0:.2f}"
             colour = "white" if abs(value) > 0.6 else "black"
@@ -210,7 +214,7 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
         (crosses,) = ax.plot(*np.transpose(rejected), "x", color=style.MODEL, markersize=8)
         style.legend(ax, [(crosses, "step rejected")])
     positive = points[points[:, 1] > 0, 1]
-    if len(positive) and positive.max() > 20 * positive.min():
+    if len(positive) and positive.max() > _LOG_SCALE_RATIO * positive.min():
         ax.set_yscale("log")
     elif ax.get_yscale() == "linear":
         ax.ticklabel_format(axis="y", useOffset=False)

@@ -1,4 +1,4 @@
-"""What all plots share: colours, the clock, and text that Matplotlib leaves as it is."""
+"""All plots share these colours, units of time and text settings."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from trrbml.problem.problem import Problem
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""For any text that holds a user's name."""
+"""These settings keep Matplotlib from reading a user's name as TeX."""
 MODEL, READINGS, SKIPPED, LINES = "#c8451b", "#1f5f8b", "#b4bcc4", "#444444"
 HEAT = "inferno"
 
@@ -19,16 +19,16 @@ _LONGEST_LEGEND = 14
 
 
 class Clock(NamedTuple):
-    """A unit of time that suits a problem."""
+    """A clock is the unit in which a problem's times are shown, with its axis label."""
 
     unit: str
     seconds: float
     label: str
     span: float
-    """The length of the run, in seconds."""
+    """The run lasts this many seconds."""
 
     def text(self, time: float) -> str:
-        """To about a thousandth of the run."""
+        """Format a time in seconds in this unit, to about a thousandth of the run."""
         decimals = 3 - math.floor(math.log10(self.span / self.seconds))
         return f"{round(time / self.seconds, decimals):.12g} {self.unit}".strip()
 
@@ -50,7 +50,10 @@ def short(name: str) -> str:
 
 
 def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **placing: Any) -> None:
-    """Labels are set afterwards, as Matplotlib drops those that begin with an underscore."""
+    """Add a legend, unless it would be too long.
+
+    Its labels are set afterwards, as Matplotlib drops those that begin with an underscore.
+    """
     if not 0 < len(entries) <= _LONGEST_LEGEND:
         return
     handles = [handle for handle, _ in entries]

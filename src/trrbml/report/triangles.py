@@ -1,4 +1,4 @@
-"""Turns meshes into the triangles that can be drawn: a plane, an outer surface, or a slice."""
+"""Turn meshes into triangles that can be drawn: a plane, an outer surface, or a slice."""
 
 from collections.abc import Mapping
 from itertools import combinations
@@ -33,12 +33,12 @@ Cells = Mapping[str, np.ndarray]
 
 
 def triangles(cells: Cells) -> np.ndarray:
-    """Node numbers of triangles that cover cells of two dimensions."""
+    """Return node numbers of triangles that cover cells of two dimensions."""
     return np.vstack([nodes[:, _TRIANGLES[kind]].reshape(-1, 3) for kind, nodes in cells.items()])
 
 
 def outer_sides(cells: Cells) -> dict[str, np.ndarray]:
-    """The sides that belong to one cell only, by their type."""
+    """Return the sides that belong to one cell only, by their type."""
     grouped: dict[str, list[np.ndarray]] = {}
     for kind, nodes in cells.items():
         shape = SHAPES[kind]
@@ -55,7 +55,7 @@ def outer_sides(cells: Cells) -> dict[str, np.ndarray]:
 
 
 def outlines(mesh: Mesh) -> np.ndarray:
-    """The segments around a plane mesh and each of its regions."""
+    """Return the segments around a plane mesh and each of its regions."""
     parts = [mesh.cells] + [
         {kind: mesh.cells[kind][rows] for kind, rows in region.items()}
         for region in mesh.regions.values()
@@ -75,7 +75,10 @@ def quartered(corners: np.ndarray) -> np.ndarray:
 
 
 def section(mesh: Mesh, values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """A plane across ``axis``, through the middle: rows of (x, y, z, value), and triangles."""
+    """Slice a 3D mesh through its middle, normal to ``axis``.
+
+    The result is the slice's points, as rows of (x, y, z, value), and its triangles.
+    """
     cells = np.vstack([n[:, _TETRAHEDRA[kind]].reshape(-1, 4) for kind, n in mesh.cells.items()])
     height = mesh.points[:, axis]
     cells = np.take_along_axis(cells, np.argsort(height[cells], axis=1), axis=1)

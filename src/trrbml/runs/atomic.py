@@ -1,4 +1,4 @@
-"""Replaces a file in one move, so that a kill at any moment leaves the old or the new one."""
+"""Replace a file atomically, so that a kill at any moment leaves the old or the new one."""
 
 import os
 import uuid
@@ -11,7 +11,7 @@ from trrbml.errors import InputError, file_errors
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yields a temporary path beside ``path``, which takes its place if the block succeeds."""
+    """Yield a temporary path beside ``path``, which takes its place if the block succeeds."""
     if not path.name or "\0" in str(path):
         raise InputError(f"{str(path)!r}: cannot be written: this is not the name of a file")
     temporary = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")

@@ -1,4 +1,4 @@
-"""Runs many fits, in turn or on an executor, so that one failure costs no other result."""
+"""Run many fits, in turn or on an executor, so that one failure costs no other result."""
 
 import math
 import traceback
@@ -22,12 +22,13 @@ from trrbml.runs.minimize import check_fit, minimize
 from trrbml.runs.result import Result
 
 FAILED = "failed"
-"""The status of a fit that raised an error, or whose process was lost."""
+"""A fit has this status if it raised an error, or if its process was lost."""
 
 _POLL_SECONDS = 0.5
+"""While no fit ends, the cluster is checked for workers at this interval."""
 
-Parcel = Callable[[], Problem]
-"""Gives the problem, in whichever process it is called."""
+ProblemLoader = Callable[[], Problem]
+"""A loader is a picklable function that returns the problem in the process that calls it."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ Outcome = Result | Crash | str
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """All that a run needs beside its problem."""
+    """A fit holds all that one run of `minimize` needs besides its problem."""
 
     start: np.ndarray
     method: str
@@ -99,18 +100,18 @@ def minimize_many(
     [True, True]
     """
     find_method(method)
-    check_place(executor, scheduler)
+    check_executor(executor, scheduler)
     jobs = []
     for index, problem in enumerate(checks.items("problems", problems, "Problem")):
         with prefix_errors(f"problems[{index}]"):
             checked = check_fit(problem, method, options)
         jobs.append((problem, Fit(problem.box.start, method, checked)))
-    with closing(run(jobs, executor, scheduler)) as arrivals:
-        results = dict(arrivals)
+    with closing(run(jobs, executor, scheduler)) as completed:
+        results = dict(completed)
     return [results[index] for index in range(len(jobs))]
 
 
-def check_place(executor: Executor | None, scheduler: str | None) -> None:
+def check_executor(executor: Executor | None, scheduler: str | None) -> None:
     if executor is not None and scheduler is not None:
         raise InputError("executor and scheduler: give one or the other")
     if not isinstance(executor, Executor | None):
@@ -122,7 +123,7 @@ def check_place(executor: Executor | None, scheduler: str | None) -> None:
 
 
 def shares_files(executor: Executor | None, scheduler: str | None) -> bool:
-    """Whether the fits are known to run on this machine."""
+    """Return whether the fits are known to run on this machine."""
     local = isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor | None)
     return local and scheduler is None
 
@@ -133,12 +134,16 @@ def run(
     scheduler: str | None,
     tracebacks: dict[int, str] | None = None,
 ) -> Generator[tuple[int, Result], None, None]:
-    """Yields each job's index and result as it ends. Closing cancels the jobs still waiting."""
+    """Yield each job's index and result as it ends.
+
+    Closing the generator cancels the waiting jobs. ``tracebacks`` receives, by index, the traceback
+    of each job that raised an unexpected exception.
+    """
     outcomes: Generator[tuple[int, Outcome], None, None]
     if executor is None and scheduler is None:
-        outcomes = ((i, _attempt(partial(_itself, p), fit)) for i, (p, fit) in enumerate(jobs))
+        outcomes = ((i, _run_fit(partial(_identity, p), fit)) for i, (p, fit) in enumerate(jobs))
     else:
-        outcomes = _elsewhere(jobs, executor, scheduler)
+        outcomes = _run_on_executor(jobs, executor, scheduler)
     with closing(outcomes):
         for index, outcome in outcomes:
             problem, fit = jobs[index]
@@ -152,7 +157,7 @@ def run(
                 yield index, replace(outcome, problem=problem)
 
 
-def _elsewhere(
+def _run_on_executor(
     jobs: Sequence[tuple[Problem, Fit]], executor: Executor | None, scheduler: str | None
 ) -> Generator[tuple[int, Outcome], None, None]:
     if not jobs:
@@ -165,37 +170,41 @@ def _elsewhere(
             cluster = stack.enter_context(closing(Cluster(scheduler)))
             executor = cluster.executor
         assert executor is not None
-        parcels: dict[Problem, Parcel | str] = {}
+        loaders: dict[Problem, ProblemLoader | str] = {}
         for problem, uses in Counter(problem for problem, _ in jobs).items():
-            parcels[problem] = parcel = _pack(problem, executor)
-            if cluster and uses > 1 and not isinstance(parcel, str):
-                parcels[problem] = cluster.share(parcel)
+            loaders[problem] = loader = _make_loader(problem, executor)
+            if cluster and uses > 1 and not isinstance(loader, str):
+                loaders[problem] = cluster.share(loader)
 
         waiting: dict[Future[Outcome], int] = {}
         ended: SimpleQueue[Future[Outcome]] = SimpleQueue()
         if cluster is None:  # Our own client drops its tasks as it closes.
             stack.callback(lambda: [future.cancel() for future in waiting])
         for index, (problem, fit) in enumerate(jobs):
-            future = _submit(executor, parcels[problem], fit)
+            future = _submit(executor, loaders[problem], fit)
             waiting[future] = index
             future.add_done_callback(ended.put)
         while waiting:
             try:
                 future = ended.get(timeout=_POLL_SECONDS)
             except Empty:
-                if cluster and (trouble := cluster.trouble()):
+                if cluster and (timeout_reason := cluster.timeout_reason()):
                     if len(waiting) == len(jobs):
-                        raise InputError(trouble) from None
-                    yield from ((index, trouble) for index in waiting.values())
+                        raise InputError(timeout_reason) from None
+                    yield from ((index, timeout_reason) for index in waiting.values())
                     return
             else:
                 yield waiting.pop(future), _outcome(future)
 
 
-def _pack(problem: Problem, executor: Executor) -> Parcel | str:
-    """Process pools use plain pickle, which cannot take the lambdas of a coefficient."""
+def _make_loader(problem: Problem, executor: Executor) -> ProblemLoader | str:
+    """Return a loader for the problem, or the reason why it cannot be pickled.
+
+    Process pools use plain pickle, which cannot take a coefficient's lambdas, so the loader holds
+    the problem as cloudpickle's bytes.
+    """
     if isinstance(executor, ThreadPoolExecutor):
-        return partial(_itself, problem)
+        return partial(_identity, problem)
     import cloudpickle
 
     try:
@@ -204,11 +213,11 @@ def _pack(problem: Problem, executor: Executor) -> Parcel | str:
         return f"the problem cannot be sent to another process: {_reason(error)}"
 
 
-def _submit(executor: Executor, parcel: Parcel | str, fit: Fit) -> Future[Outcome]:
-    reason = parcel
+def _submit(executor: Executor, loader: ProblemLoader | str, fit: Fit) -> Future[Outcome]:
+    reason = loader
     if not isinstance(reason, str):
         try:
-            return executor.submit(_attempt, reason, fit)
+            return executor.submit(_run_fit, reason, fit)
         except Exception as error:  # The executor is broken or shut down.
             reason = _reason(error)
     refused: Future[Outcome] = Future()
@@ -216,15 +225,15 @@ def _submit(executor: Executor, parcel: Parcel | str, fit: Fit) -> Future[Outcom
     return refused
 
 
-def _itself(problem: Problem) -> Problem:
+def _identity(problem: Problem) -> Problem:
     return problem
 
 
-def _attempt(parcel: Parcel, fit: Fit) -> Outcome:
-    """Errors return as text, since not every exception can be unpickled."""
+def _run_fit(loader: ProblemLoader, fit: Fit) -> Outcome:
+    """Run one fit. An error is returned as text, since not every exception can be unpickled."""
     try:
         result = minimize(
-            parcel(),
+            loader(),
             fit.start,
             method=fit.method,
             options=fit.options,

@@ -1,8 +1,8 @@
-"""A connection to a Dask cluster. Only a run with a scheduler's address imports this module.
+"""Connect to a Dask cluster. Only a run with a scheduler's address imports this module.
 
-A problem that several fits need travels as a worker plugin. Unlike scattered data, a plugin is
-kept by the scheduler, which hands it once to every worker, also to one that joins later. So no
-task depends on any one worker, and those of a lost worker simply run again elsewhere.
+A problem that several fits need travels as a worker plugin. Unlike scattered data, a plugin is kept
+by the scheduler, which hands it once to every worker, also to one that joins later. So no task
+depends on any one worker, and those of a lost worker simply run again elsewhere.
 """
 
 import re
@@ -25,12 +25,15 @@ except ImportError as error:
     ) from None
 
 _CONNECT_SECONDS = 5.0
-_PATIENCE_SECONDS = 30.0
-"""How long a cluster may be without workers, while they start or restart."""
+"""The scheduler must answer a request within this time."""
+_WORKER_WAIT_SECONDS = 30.0
+"""A cluster may be without workers for this long, while they start or restart."""
 _ADDRESS = re.compile(r"(\w+://)?(\[[0-9a-fA-F:.]+\]|[\w.-]+):(?P<port>\d{1,5})")
 
 
 class Cluster:
+    """This is a client of the Dask scheduler at ``address``, with an ``executor`` for fits."""
+
     def __init__(self, address: str) -> None:
         match = _ADDRESS.fullmatch(address)
         if not match or not 0 < int(match["port"]) < 2**16:
@@ -45,42 +48,42 @@ class Cluster:
             raise InputError(f"scheduler: cannot connect to {address}: {error}") from None
         self._address = address
         self._shared: list[str] = []
-        self._staffed_at = time.monotonic()
+        self._workers_last_seen = time.monotonic()
         self.executor: Executor = self._client.get_executor(pure=False)
 
-    def share(self, parcel: Callable[[], Problem]) -> Callable[[], Problem]:
-        """Leave a parcel with every worker, and return a light one that refers to it."""
+    def share(self, loader: Callable[[], Problem]) -> Callable[[], Problem]:
+        """Send a loader to every worker once, and return a small one that refers to that copy."""
         name = f"trrbml-problem-{uuid.uuid4().hex}"
         self._shared.append(name)
         try:
             try:
-                self._client.register_plugin(_Shelf(parcel), name=name)
+                self._client.register_plugin(_ProblemPlugin(loader), name=name)
             except OSError:  # A worker was lost just then.
-                self._client.register_plugin(_Shelf(parcel), name=name)
+                self._client.register_plugin(_ProblemPlugin(loader), name=name)
         except Exception as error:
             raise InputError(
                 f"scheduler: the workers of {self._address} cannot take the problem ({error}); "
                 "each needs the same versions of Python and trrbml as this machine"
             ) from None
-        return partial(_from_shelf, name)
+        return partial(_problem_from_plugin, name)
 
-    def trouble(self) -> str | None:
-        """Why there is no point in waiting any longer, if so."""
+    def timeout_reason(self) -> str | None:
+        """Return an error message if the cluster has been without workers for too long."""
         with suppress(Exception):  # A scheduler that is gone has no workers either.
             if self._client.sync(self._client.scheduler.ncores, callback_timeout=_CONNECT_SECONDS):
-                self._staffed_at = time.monotonic()
-        if time.monotonic() - self._staffed_at < _PATIENCE_SECONDS:
+                self._workers_last_seen = time.monotonic()
+        if time.monotonic() - self._workers_last_seen < _WORKER_WAIT_SECONDS:
             return None
         return (
-            f"scheduler: {self._address} has had no workers for {_PATIENCE_SECONDS:g} s; "
+            f"scheduler: {self._address} has had no workers for {_WORKER_WAIT_SECONDS:g} s; "
             f"start one with: dask worker {self._address}"
         )
 
     def close(self) -> None:
-        """The cluster itself runs on."""
+        """Remove the shared problems from the workers, and disconnect. The cluster runs on."""
         try:
             for name in self._shared:
-                with suppress(Exception):  # What is gone needs no tidying.
+                with suppress(Exception):  # A scheduler that is gone holds no plugin.
                     self._client.sync(
                         self._client.scheduler.unregister_worker_plugin,
                         name=name,
@@ -90,11 +93,11 @@ class Cluster:
             self._client.close()
 
 
-class _Shelf(WorkerPlugin):
-    """Opens its parcel when the first of a worker's threads asks for the problem."""
+class _ProblemPlugin(WorkerPlugin):
+    """This plugin keeps a problem on a worker, and unpickles it once, on first use."""
 
-    def __init__(self, parcel: Callable[[], Problem]) -> None:
-        self._parcel = parcel
+    def __init__(self, loader: Callable[[], Problem]) -> None:
+        self._loader = loader
         self._problem: Problem | None = None
 
     def setup(self, worker: Worker) -> None:
@@ -103,11 +106,11 @@ class _Shelf(WorkerPlugin):
     def problem(self) -> Problem:
         with self._lock:
             if self._problem is None:
-                self._problem = self._parcel()
+                self._problem = self._loader()
             return self._problem
 
 
-def _from_shelf(name: str) -> Problem:
-    shelf = get_worker().plugins[name]
-    assert isinstance(shelf, _Shelf)
-    return shelf.problem()
+def _problem_from_plugin(name: str) -> Problem:
+    plugin = get_worker().plugins[name]
+    assert isinstance(plugin, _ProblemPlugin)
+    return plugin.problem()

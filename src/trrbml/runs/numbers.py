@@ -1,10 +1,10 @@
-"""Numbers as the tables show them."""
+"""Format numbers for tables."""
 
 import math
 
 
 def with_error(value: float, error: float) -> tuple[str, str, str]:
-    """The value, its standard error to two digits, and that error as a share of the value.
+    """Format a value, its standard error to two digits, and their ratio as a percentage.
 
     The value has the digits that the error leaves meaningful, but between four and ten.
     """
@@ -23,7 +23,7 @@ def with_error(value: float, error: float) -> tuple[str, str, str]:
 
 
 def number(value: float, digits: int = 3) -> str:
-    """So many significant digits, with an exponent only for the very small or large."""
+    """Format a number to ``digits`` significant digits, with an exponent if it is extreme."""
     if math.isnan(value):
         return ""
     if value == 0 or math.isinf(value):
@@ -35,6 +35,6 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def given(value: float) -> str:
-    """A number that the user typed, without padding."""
+    """Format a number that the user typed, without trailing zeros."""
     mantissa, mark, exponent = number(value, 7).partition("e")
     return (mantissa.rstrip("0").rstrip(".") if "." in mantissa else mantissa) + mark + exponent

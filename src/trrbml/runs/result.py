@@ -1,4 +1,4 @@
-"""What a run returns."""
+"""This module defines `Result`, which every fit returns."""
 
 import copy
 import json
@@ -201,7 +201,7 @@ class Result:
         """
         record = {key: self[key] for key in self if key not in ("problem", "x", "fun")}
         record["history"] = [step.to_json() for step in self.history]
-        return _strict({"format": FORMAT, "version": VERSION, "objective": self.fun} | record)
+        return _json_value({"format": FORMAT, "version": VERSION, "objective": self.fun} | record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as JSON, for `load_result` to read.
@@ -225,14 +225,16 @@ class Result:
         return vars(self) | {"problem": None}
 
     def __copy__(self) -> "Result":
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
-        twin = copy.copy(self)  # A problem cannot change, so copies share it.
-        vars(twin).update(copy.deepcopy(vars(self) | {"problem": None}, memo), problem=self.problem)
-        return twin
+        duplicate = copy.copy(self)  # A problem cannot change, so copies share it.
+        vars(duplicate).update(
+            copy.deepcopy(vars(self) | {"problem": None}, memo), problem=self.problem
+        )
+        return duplicate
 
     def __repr__(self) -> str:
         blocks = ["\n".join(self._summary()), *map(tables.text_table, self._tables())]
@@ -260,11 +262,11 @@ class Result:
         return [tables.parameter_table(self), *sensors]
 
 
-def _strict(value: Any) -> Any:
+def _json_value(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _strict(entry) for key, entry in value.items()}
+        return {key: _json_value(entry) for key, entry in value.items()}
     if isinstance(value, list):
-        return [_strict(entry) for entry in value]
+        return [_json_value(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,4 +1,4 @@
-"""Reads the JSON file that ``Result.save`` writes."""
+"""Read the JSON file that `Result.save` writes."""
 
 import codecs
 import os

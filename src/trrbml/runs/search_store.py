@@ -1,4 +1,4 @@
-"""The checkpoint of a search from many starts."""
+"""Store the progress of a search from many starts, so that it can be resumed."""
 
 import hashlib
 import json
@@ -22,11 +22,15 @@ from trrbml.runs.result_file import JSON_MEMORY_PER_BYTE
 
 FORMAT = "trrbml search"
 VERSION = 1
+_SAME_START = 1e-12
+"""Two starts are the same if they differ by no more than this fraction of each range."""
 
 
 class SearchStore:
-    """A folder with ``search.json``, which says what is searched, and files for each start:
-    ``start-N.npz`` while it runs on this machine, and ``start-N.json`` once it has ended.
+    """A store is a folder whose ``search.json`` identifies the problem, method and starts.
+
+    Each start has a checkpoint ``start-N.npz`` while it runs on this machine, and a result
+    ``start-N.json`` once it has ended.
     """
 
     def __init__(
@@ -41,11 +45,11 @@ class SearchStore:
             self._folder = Path(folder).absolute()  # A pool's processes may work elsewhere.
         self._problem, self._method, self._options, self._points = problem, method, options, points
 
-    def state(self, index: int) -> Path:
+    def checkpoint_path(self, index: int) -> Path:
         return self._folder / f"start-{index + 1}.npz"
 
     def open(self, resume: bool) -> dict[int, Result]:
-        """The results that need no further run."""
+        """Return the finished results by index if resuming; otherwise begin an empty store."""
         path = self._folder / "search.json"
         with file_errors(self._folder, "read"):
             files = [
@@ -70,8 +74,8 @@ class SearchStore:
         _write(path, record)
         return {}
 
-    def keep(self, index: int, result: Result) -> None:
-        """Unlike ``Result.save``, this does not compute the uncertainty."""
+    def save(self, index: int, result: Result) -> None:
+        """Store one start's result. Unlike `Result.save`, this computes no standard errors."""
         names = [field.name for field in fields(result) if not field.name.startswith("_")]
         stored = {name: getattr(result, name) for name in names}
         stored |= {
@@ -81,10 +85,10 @@ class SearchStore:
             "problem": None,
         }
         record = {"search": self._search, "start": index, "options": asdict(self._options)}
-        _write(self.state(index).with_suffix(".json"), record | {"result": stored})
+        _write(self.checkpoint_path(index).with_suffix(".json"), record | {"result": stored})
         if result.success:
-            with file_errors(self.state(index), "removed"):
-                self.state(index).unlink(missing_ok=True)
+            with file_errors(self.checkpoint_path(index), "removed"):
+                self.checkpoint_path(index).unlink(missing_ok=True)
 
     def _check(self, path: Path) -> str:
         record, box = _read(path, "problem"), self._problem.box
@@ -97,15 +101,15 @@ class SearchStore:
             origin = f"a search with scaled {record['scaled']}, not {self._options.scaled}"
         elif len(starts) != len(self._points):
             origin = f"a search with {len(starts)} starts, not {len(self._points)}"
-        elif np.abs(box.to_unit(starts) - box.to_unit(self._points)).max() > 1e-12:
+        elif np.abs(box.to_unit(starts) - box.to_unit(self._points)).max() > _SAME_START:
             origin = "a search with other starts or another seed"
         else:
             return _digest(record)
         raise InputError(f"{path}: the checkpoint is from {origin}; start again without resuming")
 
     def _finished(self, index: int) -> Result | None:
-        """A result under other options, such as a looser tolerance, does not count."""
-        path = self.state(index).with_suffix(".json")
+        """Return a start's stored result, unless there is none or it had other options."""
+        path = self.checkpoint_path(index).with_suffix(".json")
         if path.exists():
             record = _read(path, "result")
             if (record["search"], record["start"]) != (self._search, index):
@@ -115,8 +119,12 @@ class SearchStore:
                 stored |= {name: np.array(stored[name], dtype=float) for name in ("x", "jac")}
                 history = [Step.from_json(step) for step in stored["history"]]
                 return Result(**stored | {"history": history, "problem": self._problem})
-        if self.state(index).exists():  # Refuse a bad one now, or it would pass for a failed start.
-            Checkpoint(self.state(index), self._problem, self._method, self._options).read()
+        if self.checkpoint_path(
+            index
+        ).exists():  # Refuse a bad one now, or it would pass for a failed start.
+            Checkpoint(
+                self.checkpoint_path(index), self._problem, self._method, self._options
+            ).read()
         return None
 
 
@@ -131,7 +139,7 @@ def _write(path: Path, record: dict[str, Any]) -> None:
 
 
 def _read(path: Path, key: str) -> dict[str, Any]:
-    """The record in a file, which must be of the kind that has ``key``."""
+    """Return the record in a file, which must be of the kind that has ``key``."""
     try:
         check_memory(str(path), JSON_MEMORY_PER_BYTE * path.stat().st_size)
         whole = json.loads(path.read_bytes())

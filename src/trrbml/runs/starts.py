@@ -1,4 +1,4 @@
-"""A search from many starts."""
+"""Fit one problem from many starts."""
 
 import math
 import os
@@ -24,6 +24,10 @@ from trrbml.runs.result import Result
 from trrbml.runs.search_store import SearchStore
 
 _MAX_WARNINGS_PRINTED = 10
+_MAXIMIN_DRAWS = 20
+"""The starts are the most widely spaced of this many random Latin hypercubes."""
+_MAX_MAXIMIN_POINTS = 200
+"""With more starts a single draw is used, as the cost of comparing grows quadratically."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,7 +156,7 @@ def multistart(
     0.05
     """
     options = check_fit(problem, method, options)
-    batch.check_place(executor, scheduler)
+    batch.check_executor(executor, scheduler)
     points = _points(problem.box, starts, checks.count("seed", seed, least=0))
     if resume and checkpoint is None:
         raise InputError("resume: needs the checkpoint to resume from")
@@ -164,15 +168,18 @@ def multistart(
     results = store.open(resume) if store else {}
     left = [index for index in range(len(points)) if index not in results]
     local = store if batch.shares_files(executor, scheduler) else None
-    fits = [batch.Fit(points[i], method, options, local.state(i) if local else None) for i in left]
+    fits = [
+        batch.Fit(points[i], method, options, local.checkpoint_path(i) if local else None)
+        for i in left
+    ]
     jobs = [(problem, fit) for fit in fits]
     tracebacks: dict[int, str] = {}
-    with closing(batch.run(jobs, executor, scheduler, tracebacks)) as arrivals:
-        for position, result in arrivals:
+    with closing(batch.run(jobs, executor, scheduler, tracebacks)) as completed:
+        for position, result in completed:
             index = left[position]
             results[index] = result
             if store and result.status != batch.FAILED:
-                store.keep(index, result)
+                store.save(index, result)
             if progress:
                 detail = result.message if math.isinf(result.fun) else f"J = {result.fun:.7g}"
                 line = f"start {index + 1} of {len(points)}  {result.status}  {detail}"
@@ -199,20 +206,22 @@ def _points(box: Box, starts: Any, seed: int) -> np.ndarray:
         return np.array([box.point_inside(f"starts[{i}]", point) for i, point in enumerate(given)])
     count = checks.count("starts", starts)
     check_count("starts", count, MAX_STARTS, "starts")
-    spread = _spread(count - 1, box.to_unit(box.start), seed)
+    spread = _latin_hypercube(count - 1, box.to_unit(box.start), seed)
     return np.array([box.start, *map(box.from_unit, spread)])
 
 
-def _spread(count: int, taken: np.ndarray, seed: int) -> np.ndarray:
-    """Of some Latin hypercubes, that whose points keep furthest from each other and ``taken``."""
+def _latin_hypercube(count: int, taken: np.ndarray, seed: int) -> np.ndarray:
+    """Draw ``count`` points of the unit cube, far from each other and from the point ``taken``."""
     random = np.random.default_rng(seed)
     slots = np.tile(np.arange(count)[:, None], len(taken))
 
     def draw() -> np.ndarray:
         return (random.permuted(slots, axis=0) + random.random(slots.shape)) / max(count, 1)
 
-    def clearance(points: np.ndarray) -> float:
+    def smallest_distance(points: np.ndarray) -> float:
         points = np.vstack([taken, points])
         return min(np.square(points[:i] - points[i]).sum(axis=1).min() for i in range(1, count + 1))
 
-    return max((draw() for _ in range(20)), key=clearance) if 0 < count <= 200 else draw()
+    if not 0 < count <= _MAX_MAXIMIN_POINTS:
+        return draw()
+    return max((draw() for _ in range(_MAXIMIN_DRAWS)), key=smallest_distance)

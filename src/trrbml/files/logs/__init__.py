@@ -1,4 +1,4 @@
-"""Loggers' files, as people really save them.
+"""Read logs of measurements, in the forms in which loggers and spreadsheets save them.
 
 `delimited` and `workbook` turn a file into rows of cells, `header` and `layout` find the columns
 and the data among them, and `table` gathers the cells that are asked for. `numbers` and `dates`

@@ -1,7 +1,8 @@
-"""The spelling of dates and clock times.
+"""Parse dates and times of day.
 
-A stamp is cut into its day and its clock. Both repeat from row to row, so that each is read once.
-Instants are microseconds since 1970, which a float holds exactly; NaN is an unreadable one.
+A timestamp is split into its day and its time of day, called its clock. Both repeat from row to
+row, so each distinct one is parsed once. Instants are microseconds since 1970, which a float holds
+exactly; NaN is an unreadable one.
 """
 
 import math
@@ -60,31 +61,32 @@ _DAY = re.compile(r"[-/., ]+".join([_FIELD] * 3))
 _PACKED_DAY = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)|(\d\d?)([a-z]{3})(\d{4}|\d\d)")
 _EPOCH = date(1970, 1, 1).toordinal()
 _LONGEST = 80
+"""A cell with this many characters or more is not a timestamp."""
 
 
 @dataclass(frozen=True)
-class Stamps:
-    """A column of stamps, read as far as can be without the order of day and month."""
+class Timestamps:
+    """These are a column's timestamps, parsed except for the order of day and month."""
 
     days: list[str]
     day_of_row: np.ndarray
     clock: np.ndarray
     offset: np.ndarray
-    """Of the time zone; NaN where none is given."""
+    """Each row's time zone has this offset from UTC, which is NaN where none is given."""
 
     @classmethod
-    def read(cls, cells: Sequence[str]) -> "Stamps":
+    def read(cls, cells: Sequence[str]) -> "Timestamps":
         days: dict[str, int] = {}
         clocks: dict[str, int] = {}
         day_of_row, clock_of_row = [], []
-        for day, clock in map(cut, cells):
+        for day, clock in map(split_timestamp, cells):
             day_of_row.append(days.setdefault(day, len(days)))
             clock_of_row.append(clocks.setdefault(clock, len(clocks)))
         times = np.array([read_clock(clock) for clock in clocks])[clock_of_row]
         return cls(list(days), np.array(day_of_row), times[:, 0], times[:, 1])
 
     def local(self, order: str | None) -> np.ndarray:
-        """What the wall clock showed. With no ``order``, the cells are clocks without a day."""
+        """Return the local times. With no ``order``, the cells are times of day without a date."""
         if order is None:
             starts = np.array([math.nan if day else 0.0 for day in self.days])
             return starts[self.day_of_row] + self.clock
@@ -92,8 +94,8 @@ class Stamps:
         return np.where(self.clock <= DAY, starts[self.day_of_row] + self.clock, math.nan)
 
 
-def cut(cell: str) -> tuple[str, str]:
-    """The day and the clock of a stamp, either of which may be empty."""
+def split_timestamp(cell: str) -> tuple[str, str]:
+    """Split a timestamp into its date and its time of day, either of which may be empty."""
     cell = cell.strip()
     colon = cell.find(":")
     if colon < 0:
@@ -112,7 +114,7 @@ def cut(cell: str) -> tuple[str, str]:
 
 
 def read_clock(text: str) -> tuple[float, float]:
-    """The time since midnight and the offset of the zone."""
+    """Return the time since midnight and the offset of the zone."""
     if not text:
         return 0.0, math.nan
     if not (match := _CLOCK.fullmatch(text)):
@@ -134,7 +136,10 @@ def read_clock(text: str) -> tuple[float, float]:
 
 
 def read_day(text: str, order: str) -> float:
-    """The start of a day. A leading year of four digits or a month's name overrules ``order``."""
+    """Return the start of a day.
+
+    A leading year of four digits or a month's name overrules ``order``.
+    """
     if not (fields := _fields(text)):
         return math.nan
     if len(fields[0]) == 4 and fields[0].isdecimal():
@@ -156,15 +161,15 @@ def read_day(text: str, order: str) -> float:
 
 
 def is_date(cell: str) -> bool:
-    """Whether a cell is a day, with or without a clock, in some order."""
-    day, clock = cut(cell)
+    """Return whether a cell is a day, with or without a clock, in some order."""
+    day, clock = split_timestamp(cell)
     if not 5 < len(day) < _LONGEST or (not clock and day.isdigit()):
         return False
     return _is_day(day) and read_clock(clock)[0] <= DAY
 
 
 def is_clock(cell: str) -> bool:
-    """Whether a cell is a clock without a day."""
+    """Return whether a cell is a time of day without a date."""
     return ":" in cell and not math.isnan(read_clock(cell.strip())[0])
 
 

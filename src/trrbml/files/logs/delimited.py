@@ -1,4 +1,4 @@
-"""Delimited text: finding the separator, and cutting lines into cells."""
+"""Find the separator of delimited text, and split its lines into cells."""
 
 import csv
 import re
@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
 
-from trrbml.files.logs.dates import cut, is_clock, is_date
+from trrbml.files.logs.dates import is_clock, is_date, split_timestamp
 from trrbml.files.logs.numbers import is_missing, is_number
 from trrbml.files.logs.source import COMMENT_MARKS, Row, Source
 from trrbml.limits import MAX_ROWS, check_count, check_memory
@@ -17,14 +17,19 @@ _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _NAME_WITH_UNIT = re.compile(r"\S+(?:\s+(?:\[[^][]*\]|\([^()]*\)|°\S+))?")
 _CLOCK_NAME = re.compile(r"time|clock|hour|hh|utc|zeit|heure|\bh?ora|tijd|\btid", re.IGNORECASE)
 _SAMPLED_LINES = 24
+"""The separator is chosen from about this many lines."""
 _SAMPLED_CHARACTERS = 400
+"""Only this many characters of each sampled line are examined."""
 _LINES_IN_CELL = 20
+"""A quoted cell may continue over this many more lines."""
 _WORDS_IN_DATE = 8
+"""A date between spaces has at most this many words."""
 _BYTES_PER_LINE = 400
+"""Parsing takes about this much memory for each line."""
 
 
 def open_text(text: str, name: str) -> Source:
-    """The rows of ``text``, cut at the separator that it declares or that suits it best."""
+    """Return the rows of ``text``, cut at the separator that it declares or that suits it best."""
     count = text.count("\n")
     check_count(name, count, MAX_ROWS, "lines")
     check_memory(name, count * _BYTES_PER_LINE + 2 * len(text))
@@ -33,7 +38,7 @@ def open_text(text: str, name: str) -> Source:
     if declared := _DECLARATION.fullmatch(lines[0]):
         separator, lines[0] = declared[1].replace("\\t", "\t"), ""
     else:
-        fits = {mark: sum(_fit(line, mark) for line in sample) for mark in _SEPARATORS}
+        fits = {mark: sum(_separator_score(line, mark) for line in sample) for mark in _SEPARATORS}
         if not any(fits.values()):
             fits = {
                 mark: text.count(mark, 0, _SAMPLED_CHARACTERS) for mark in _SEPARATORS.strip(" ")
@@ -44,14 +49,14 @@ def open_text(text: str, name: str) -> Source:
 
 
 def _sample(lines: list[str]) -> list[str]:
-    """Lines with digits from all over the file, so that no long preamble outweighs the data."""
+    """Pick lines with digits from all over the file, so that no preamble outweighs the data."""
     spread = lines[:: max(1, len(lines) // (20 * _SAMPLED_LINES)) | 1]
     spread = [line for line in spread if re.search(r"\d", line) and not line.startswith("#")]
     return spread[:: max(1, len(spread) // _SAMPLED_LINES)]
 
 
-def _fit(line: str, separator: str) -> float:
-    """From 0 to 1, how much of a line this separator turns into values."""
+def _separator_score(line: str, separator: str) -> float:
+    """Score from 0 to 1 how much of a line this separator splits into readable values."""
     line = line[:_SAMPLED_CHARACTERS]
     cells = _join_dates(_words(line)) if separator == " " else _cells(line, separator)
     if len(cells) < 2:
@@ -82,7 +87,7 @@ def _quoted_cells(text: str, separator: str) -> list[str] | None:
 
 
 def _rows(lines: list[str], separator: str) -> Iterator[Row]:
-    """Each line is cut by itself, so that a stray quote cannot swallow the rows below it."""
+    """Split each line by itself, so that a stray quote cannot swallow the rows below it."""
     done = 0
     for number, line in enumerate(lines, 1):
         if number <= done or not line:
@@ -97,7 +102,7 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
 
 
 def _continued(lines: list[str], number: int, separator: str) -> Row | None:
-    """The last line and the cells of a row that has line breaks in a quoted cell."""
+    """Return the last line and the cells of a row that has line breaks in a quoted cell."""
     if _quoted_cells(lines[number - 1], separator):
         return None
     for end, line in enumerate(lines[number : number + _LINES_IN_CELL], number + 1):
@@ -110,9 +115,9 @@ def _continued(lines: list[str], number: int, separator: str) -> Row | None:
 
 
 def _spaced_rows(lines: list[str], sample: list[str]) -> Iterator[Row]:
-    """Rows whose cells are set apart by runs of spaces, which dates and names contain too.
+    """Split lines at runs of spaces, keeping dates and names that contain spaces whole.
 
-    A date is one cell with its clock, unless the header has a name for each.
+    A date is one cell with its time of day, unless the header has a name for each.
     """
     rows = [words for words in map(_words, sample) if _starts_data(words)] or [[]]
     count = Counter(map(len, rows)).most_common(1)[0][0]
@@ -137,7 +142,7 @@ def _spaced_rows(lines: list[str], sample: list[str]) -> Iterator[Row]:
             as_usual = len(words) == count and words[last].isalpha() == typical[last].isalpha()
             words = _joined(words, spans) if as_usual else _join_dates(words)
         if apart and date_at < len(words) and ":" in words[date_at]:
-            words[date_at : date_at + 1] = cut(words[date_at])
+            words[date_at : date_at + 1] = split_timestamp(words[date_at])
         yield number, words
 
 
@@ -172,13 +177,13 @@ def _names(line: str, widths: tuple[int, int]) -> list[str]:
 
 
 def _date_spans(words: list[str]) -> list[tuple[int, int]]:
-    """The runs of several words that spell one date."""
+    """Return the runs of several words that spell one date."""
     spans, start = [], 0
     while start < len(words):
         end = start + 1
         if not is_number(words[start]) or "".join(words[end : end + 1])[:3].isalpha():
             ends = range(min(start + _WORDS_IN_DATE, len(words)), end, -1)
-            end = next((e for e in ends if _spells_date(tuple(words[start:e]))), end)
+            end = next((e for e in ends if _is_date_phrase(tuple(words[start:e]))), end)
         if end > start + 1:
             spans.append((start, end))
         start = end
@@ -186,8 +191,12 @@ def _date_spans(words: list[str]) -> list[tuple[int, int]]:
 
 
 @lru_cache(maxsize=1024)
-def _spells_date(words: tuple[str, ...]) -> bool:
-    """A last word that could be a reading, such as -5 or 12.30, is not a zone or a clock."""
+def _is_date_phrase(words: tuple[str, ...]) -> bool:
+    """Return whether the words form one date.
+
+    A last word that could be a reading, such as -5 or 12.30, is not taken for a time zone or a time
+    of day.
+    """
     last = words[-1]
     if is_missing(last) or (is_number(last) and not re.fullmatch(r"[-+]0\d\d\d|\d{4}|\d\d", last)):
         return False

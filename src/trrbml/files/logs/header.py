@@ -1,4 +1,4 @@
-"""Finding columns by the names in a header."""
+"""Find columns by the names in a header."""
 
 import unicodedata
 from collections.abc import Iterable
@@ -7,45 +7,49 @@ from trrbml.errors import InputError, suggestion
 from trrbml.files.logs.dates import is_clock, is_date
 from trrbml.files.logs.numbers import is_missing, is_number
 from trrbml.files.logs.source import COMMENT_MARKS, Row, Source
-from trrbml.files.text import misreadings
+from trrbml.files.text import misdecoded_forms
 
-_CELLS_JUDGED = 40
+_CELLS_SAMPLED = 40
+"""This many cells of a row decide whether it holds data."""
 _DATA_ABOVE_HEADER = 100
+"""The search for the header ends after this many rows of data."""
 
 
 def time_kind(cell: str) -> str | None:
-    """Which of "date", "number" and "clock" a cell is, if any."""
+    """Return which of "date", "number" and "clock" a cell is, if any."""
     if is_date(cell):
         return "date"
     return "number" if is_number(cell) else "clock" if is_clock(cell) else None
 
 
 def is_data(cells: list[str]) -> bool:
-    """Whether a row has more values than words."""
-    filled = [cell for cell in cells[:_CELLS_JUDGED] if not is_missing(cell)]
+    """Return whether a row has more values than words."""
+    filled = [cell for cell in cells[:_CELLS_SAMPLED] if not is_missing(cell)]
     values = sum(time_kind(cell) is not None for cell in filled)
     return values > 1 and 2 * values > len(filled)
 
 
-def normal(name: str) -> str:
-    """A name without the differences that cannot be seen."""
+def normalise(name: str) -> str:
+    """Remove the invisible differences from a name: its Unicode form and extra spaces."""
     name = unicodedata.normalize("NFKC", name.replace("º", "°").replace("\u200b", ""))
     return " ".join(name.split())
 
 
 class Names:
-    """Names to look for. In a file they may follow a comment mark or be in another code page."""
+    """This class finds names in a row, even after a comment mark or in another code page."""
 
     def __init__(self, names: Iterable[str]) -> None:
-        self._spellings = {name: [normal(name), *map(normal, misreadings(name))] for name in names}
+        self._spellings = {
+            name: [normalise(name), *map(normalise, misdecoded_forms(name))] for name in names
+        }
 
     def __len__(self) -> int:
         return len(self._spellings)
 
     def positions(self, cells: list[str]) -> dict[str, list[int]]:
-        """The columns of each name that the row has."""
+        """Return the columns of each name that the row has."""
         found: dict[str, list[int]] = {}
-        for i, cell in enumerate(map(normal, cells)):
+        for i, cell in enumerate(map(normalise, cells)):
             bare = cell if i else cell.lstrip("".join(COMMENT_MARKS) + " ")
             for form in {cell, bare, bare.strip("'")}:
                 found.setdefault(form, []).append(i)
@@ -57,7 +61,9 @@ class Names:
 
 
 def named_columns(source: Source, head: list[Row], names: list[str]) -> tuple[int, dict[str, int]]:
-    """The header, and the column of each name in it or in a row of the same width next to it."""
+    """Return the header, and the column of each name in it or in a row of the same width next to
+    it.
+    """
     wanted = Names(names)
     top = _best_row(head, wanted)
     block = []
@@ -78,7 +84,7 @@ def named_columns(source: Source, head: list[Row], names: list[str]) -> tuple[in
 
 
 def _best_row(head: list[Row], wanted: Names) -> int:
-    """The row with most of the names. Of several, the last that comes before the data."""
+    """Return the row with most of the names. Of several, the last that comes before the data."""
     best, most, data = -1, 0, 0
     for i, (_, cells) in enumerate(head):
         has_values = is_data(cells)
@@ -100,7 +106,7 @@ def _unknown(source: Source, head: list[Row], block: list[Row], name: str) -> In
     if not block:
         cause = f"there is no header to find the column {name!r} in; give its position, from 1"
         return source.error(head[0][0], cause)
-    known = [normal(cell)[:80] for _, cells in block for cell in cells if cell.strip()]
+    known = [normalise(cell)[:80] for _, cells in block for cell in cells if cell.strip()]
     begun = [cell for cell in known if cell.lower().startswith(name.lower() + " ")]
     hint = f"did you mean {begun[0]!r}?" if begun else suggestion(name, known)
     return source.error(block[0][0], f"there is no column {name!r}; {hint}")

@@ -1,4 +1,4 @@
-"""Where the header, the columns and the data are, judged from the top of a file."""
+"""Locate the header, the columns and the data from the first rows of a file."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -6,36 +6,37 @@ from dataclasses import dataclass
 from itertools import islice
 
 from trrbml.errors import InputError
-from trrbml.files.logs.dates import cut, is_clock, is_date
+from trrbml.files.logs.dates import is_clock, is_date, split_timestamp
 from trrbml.files.logs.header import is_data, named_columns, time_kind
 from trrbml.files.logs.numbers import is_missing, is_number
 from trrbml.files.logs.source import Row, Source, filled_width, shown
 
 Key = str | int
-"""A header name or a 1-based position."""
+"""A column is given by its name in the header or by its 1-based position."""
 
 _TYPICAL_ROWS = 40
+"""This many rows of data decide the usual width and the kind of time."""
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Columns count from zero here."""
+    """A layout says where a file's header, columns and data are. Columns count from zero."""
 
     index: dict[Key, int]
     time: tuple[int, ...]
-    """The column of times, or those of the day and of the clock."""
+    """The times are in this one column, or in a column of dates and one of times of day."""
     kind: str
-    """What `time_kind` says of most times."""
+    """Most times are of this kind: "date", "number" or "clock"."""
     preamble: list[list[str]]
-    """The rows down to the header, which may be repeated further down."""
+    """These are the rows down to the header, which may be repeated further down."""
     header: list[str]
     start: int
-    """The first row that may hold data."""
+    """This is the first row that may hold data."""
     width: int
     last_numeric: int
 
-    def is_misshapen(self, cells: list[str]) -> bool:
-        """Whether cells are cut off or shifted. Notes and separators at the end may vary."""
+    def is_malformed(self, cells: list[str]) -> bool:
+        """Return whether cells are cut off or shifted. Notes and separators at the end may vary."""
         if len(cells) > self.width:
             return any(map(is_number, cells[self.last_numeric + 1 :]))
         if len(cells) < self.width:
@@ -44,7 +45,7 @@ class Layout:
 
 
 def find_layout(source: Source, head: list[Row], time: Key, columns: Sequence[Key]) -> Layout:
-    """The layout of a file whose first rows are ``head``."""
+    """Return the layout of a file whose first rows are ``head``."""
     if not any(filled_width(cells) for _, cells in head):
         raise InputError(f"{source.name}: there are no rows")
     keys = list(dict.fromkeys([time, *columns]))
@@ -92,7 +93,10 @@ def find_layout(source: Source, head: list[Row], time: Key, columns: Sequence[Ke
 def _typical_rows(
     source: Source, head: list[Row], start: int, time: Key, column: int
 ) -> tuple[str, list[int]]:
-    """The usual kind of time, and the first rows that have one, with a reading if any has."""
+    """Return the usual kind of time, and the first rows with such a time.
+
+    Rows that also have a reading are preferred.
+    """
     rows = [i for i in range(start, len(head)) if 0 <= column < len(head[i][1])]
     for needs_reading in (True, False):
         found = (
@@ -122,7 +126,7 @@ def _looks_like(cells: list[str], time: int, kind: str, width: int) -> bool:
 
 
 def _unnamed_header(head: list[Row], first: int, width: int) -> int:
-    """The last row of several words and no values above the data."""
+    """Return the last row of several words and no values above the data."""
     for i in reversed(range(first)):
         words = [cell for cell in head[i][1] if not is_missing(cell)]
         if len(words) >= max(width // 2, 2) and not any(map(time_kind, words)):
@@ -141,7 +145,7 @@ def _last_numeric(rows: list[list[str]]) -> int:
 
 
 def _after_titles(source: Source, above: list[Row]) -> int:
-    """Where data may start if there is no header. A lone cell above it is a title or a count."""
+    """Return the first row of data in a file without a header, skipping rows of one cell."""
     start = next((i for i, (_, cells) in enumerate(above) if filled_width(cells) > 1), len(above))
     for line, cells in above[:start]:
         if cells and cells[0].strip()[:1].isdigit():
@@ -150,15 +154,15 @@ def _after_titles(source: Source, above: list[Row]) -> int:
 
 
 def _check_names_fit(source: Source, header: Row, first: Row, last_numeric: int) -> None:
-    """Names lead to the right cells only if the header has one for each."""
+    """Check that the header has a name for each cell, or names would select the wrong ones."""
     names, cells = filled_width(header[1]), len(first[1])
     if last_numeric >= len(header[1]) or (names > cells and source.separator == " "):
-        raise source.error(first[0], _misfit(source, header, cells))
+        raise source.error(first[0], _width_mismatch(source, header, cells))
     if names > cells:
         source.warn(first[0], f"{cells} cells for {names} names, which are matched from the left")
 
 
-def _misfit(source: Source, header: Row, width: int) -> str:
+def _width_mismatch(source: Source, header: Row, width: int) -> str:
     cause = f"{width} cells, but the header on {source.line(header[0])} has {len(header[1])} names"
     if source.separator == ",":
         return f"{cause}; numbers with decimal commas need quotes or another separator"
@@ -166,16 +170,21 @@ def _misfit(source: Source, header: Row, width: int) -> str:
 
 
 def _check_split_decimals(source: Source, above: Row, cells: list[str]) -> None:
-    """Positions need no header, but a short one may betray decimal commas among the separators."""
+    """Warn if a short header suggests that decimal commas were taken for separators."""
     short = 1 < len(above[1]) < filled_width(cells)
     if short and source.separator == "," and not any("." in cell for cell in cells[1:]):
-        source.warn(above[0], _misfit(source, above, len(cells)))
+        source.warn(above[0], _width_mismatch(source, above, len(cells)))
 
 
 def _time_columns(cells: list[str], time: int) -> tuple[int, ...]:
-    """A day and a clock in neighbouring columns belong together."""
+    """Return the time column, or both columns if a date and a time of day are neighbours."""
     for day, clock in ((time, time + 1), (time - 1, time), (time + 1, time), (time, time - 1)):
         inside = min(day, clock) >= 0 and max(day, clock) < len(cells)
-        if inside and is_date(cells[day]) and not cut(cells[day])[1] and is_clock(cells[clock]):
+        if (
+            inside
+            and is_date(cells[day])
+            and not split_timestamp(cells[day])[1]
+            and is_clock(cells[clock])
+        ):
             return day, clock
     return (time,)

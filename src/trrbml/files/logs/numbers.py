@@ -1,4 +1,4 @@
-"""Numbers with either decimal mark, with thousands marks, or missing."""
+"""Parse numbers with either decimal mark or with thousands separators, and missing values."""
 
 import math
 import re
@@ -29,13 +29,16 @@ _TO_PYTHON = {
     mark: str.maketrans(mark + "−dD", ".-ee", other + _GROUPING)
     for mark, other in _OTHER_MARK.items()
 }
-_TWO_READINGS = re.compile(r"\s*[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}\s*")
+_AMBIGUOUS = re.compile(r"\s*[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}\s*")
+"""In a number such as 1,234 the mark may be decimal or may separate thousands."""
 _VOTES = 200
+"""At most this many unambiguous cells decide the decimal mark."""
 _BLOCK = 256
+"""Cells are converted in blocks of this size, so that an odd cell slows only its own block."""
 
 
-class Stored(str):
-    """A number that a workbook holds as a number, so that no decimal mark is in question."""
+class NumericCell(str):
+    """A workbook stores this cell as a number, so its decimal mark is not in question."""
 
 
 def is_missing(cell: str) -> bool:
@@ -48,8 +51,8 @@ def is_number(cell: str) -> bool:
 
 
 def to_number(cell: str, mark: str) -> float:
-    """The value of a cell: NaN if it is missing, and infinite if it is not a number."""
-    if isinstance(cell, Stored):
+    """Return the value of a cell: NaN if it is missing, and infinite if it is not a number."""
+    if isinstance(cell, NumericCell):
         return float(cell)
     cell = cell.strip()
     if _NUMBER[mark].fullmatch(cell):
@@ -57,38 +60,42 @@ def to_number(cell: str, mark: str) -> float:
     return math.nan if is_missing(cell) else math.inf
 
 
-def evident_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark of most of the cells that can be read in only one way."""
-    telling = filterfalse(_TWO_READINGS.fullmatch, cells)
-    votes = Counter(islice(filter(None, map(_only_mark, telling)), _VOTES))
+def infer_decimal_mark(cells: Iterable[str]) -> str | None:
+    """Return the decimal mark of most of the cells that can be read in only one way."""
+    unambiguous = filterfalse(_AMBIGUOUS.fullmatch, cells)
+    votes = Counter(islice(filter(None, map(_only_mark, unambiguous)), _VOTES))
     return votes.most_common(1)[0][0] if votes else None
 
 
 @dataclass(frozen=True)
 class NumberReader:
-    """Reads columns with the ``declared`` decimal mark, else their own, else the file's."""
+    """This parses a column with the ``declared`` decimal mark, or its own, or else the file's."""
 
     source: Source
     declared: str | None
     nearby: Sequence[str]
 
     def read(self, cells: Sequence[str], lines: np.ndarray, column: str) -> np.ndarray:
-        """The values of ``cells``, as `to_number` gives them."""
+        """Return the values of ``cells``, as `to_number` gives them."""
         text = "".join(cells)
         if "." not in text and "," not in text:
             return _to_numbers(cells, ".")
-        mark = self.declared or evident_mark(cells) or self._outside_mark(cells, lines, column)
+        mark = (
+            self.declared
+            or infer_decimal_mark(cells)
+            or self._mark_from_context(cells, lines, column)
+        )
         values = _to_numbers(cells, mark)
         if not self.declared and _OTHER_MARK[mark] in text:
             self._check_thousands(cells, lines, column, values, mark)
         return values
 
-    def _outside_mark(self, cells: Sequence[str], lines: np.ndarray, column: str) -> str:
-        """The mark for a column in which no cell shows it."""
-        unsure = next((i for i, cell in enumerate(cells) if _has_two_readings(cell)), None)
+    def _mark_from_context(self, cells: Sequence[str], lines: np.ndarray, column: str) -> str:
+        """Choose the decimal mark for a column whose own cells are all ambiguous."""
+        unsure = next((i for i, cell in enumerate(cells) if _is_ambiguous(cell)), None)
         if unsure is None:
             return "."
-        if mark := evident_mark(self.nearby):
+        if mark := infer_decimal_mark(self.nearby):
             return mark
         cell, line = cells[unsure], lines[unsure]
         mark = "," if "," in cell else "."
@@ -97,7 +104,7 @@ class NumberReader:
             return mark
         if not semicolons or any(other.strip().lstrip("+-0").isdigit() for other in cells):
             raise self._ambiguous(cell, line, column)
-        self._say_how_read(cell, line, column, mark)
+        self._warn_of_guess(cell, line, column, mark)
         return mark
 
     def _check_thousands(
@@ -106,7 +113,7 @@ class NumberReader:
         """Guard against a decimal mark of the other kind that passes for a thousands mark."""
         other = _OTHER_MARK[mark]
         large = np.flatnonzero(np.abs(values) >= 1000).tolist()
-        grouped = [i for i in large if other in cells[i] and _has_two_readings(cells[i])]
+        grouped = [i for i in large if other in cells[i] and _is_ambiguous(cells[i])]
         if not grouped:
             return
         cell, line = cells[grouped[0]], lines[grouped[0]]
@@ -116,31 +123,31 @@ class NumberReader:
             return
         if (rest % 1).any():
             raise self._ambiguous(cell, line, column)
-        self._say_how_read(cell, line, column, mark)
+        self._warn_of_guess(cell, line, column, mark)
 
     def _ambiguous(self, cell: str, line: int, column: str) -> Exception:
         readings = " or ".join(f"{to_number(cell, mark):g}" for mark in ".,")
         cause = f'{shown(cell)} may be {readings}; set `decimal` to "." or "," in [data]'
         return self.source.error(line, cause, column)
 
-    def _say_how_read(self, cell: str, line: int, column: str, mark: str) -> None:
+    def _warn_of_guess(self, cell: str, line: int, column: str, mark: str) -> None:
         cause = f"{shown(cell)} is read as {to_number(cell, mark):g}"
         self.source.warn(line, f"{cause}; set `decimal` in [data] if that is wrong", column)
 
 
-def _has_two_readings(cell: str) -> bool:
-    return not isinstance(cell, Stored) and _TWO_READINGS.fullmatch(cell) is not None
+def _is_ambiguous(cell: str) -> bool:
+    return not isinstance(cell, NumericCell) and _AMBIGUOUS.fullmatch(cell) is not None
 
 
 def _only_mark(cell: str) -> str | None:
-    if ("." not in cell and "," not in cell) or isinstance(cell, Stored):
+    if ("." not in cell and "," not in cell) or isinstance(cell, NumericCell):
         return None
     marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell.strip())]
     return marks[0] if len(marks) == 1 else None
 
 
 def _to_numbers(cells: Sequence[str], mark: str) -> np.ndarray:
-    """`to_number` of each cell. NumPy takes a block whole if that cannot change the outcome."""
+    """Apply `to_number` to each cell, through NumPy where that gives the same values."""
     values = np.empty(len(cells))
     for start in range(0, len(cells), _BLOCK):
         block = cells[start : start + _BLOCK]

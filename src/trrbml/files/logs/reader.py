@@ -1,4 +1,4 @@
-"""From a logger's file to times and columns of readings."""
+"""Read a log file into times and columns of readings."""
 
 import math
 import os
@@ -19,14 +19,20 @@ from trrbml.files.logs.numbers import NumberReader
 from trrbml.files.logs.selection import select_rows
 from trrbml.files.logs.source import Row, Source, shown
 from trrbml.files.logs.table import Table, gather
-from trrbml.files.logs.timeline import Bound, read_seconds, read_stamps
+from trrbml.files.logs.timeline import Bound, read_seconds, read_timestamps
 from trrbml.files.logs.workbook import open_sheets
 from trrbml.files.text import decode, read_bytes
 
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _HEAD_ROWS = 2000
+"""The header and the layout are sought in this many rows."""
+_UNIX_MILLISECONDS = 1e12, 1e13
+"""Times in this range look like milliseconds since 1970, from 2001 on."""
+_SPREADSHEET_DAYS = 30_000, 60_000
+"""Times in this range look like a spreadsheet's day numbers, from 1982 to 2064."""
 _ERROR_CODES = (-99999, -9999.9, -9999, -7999, -6999, -999.9, -999, -888.88, 7999, 9999, 99999)
+"""Loggers commonly write these values in place of a failed reading."""
 _OTHER_UNIT = re.compile(
     r"(?:.*[\[(/_ ])?(ms|min|mins|minutes|h|hr|hrs|hours|d|days)[\])]?", re.IGNORECASE
 )
@@ -34,16 +40,16 @@ _OTHER_UNIT = re.compile(
 
 @dataclass(frozen=True)
 class Log:
-    """The rows of a log that were kept, oldest first."""
+    """A log holds the rows that were kept, oldest first."""
 
     times: np.ndarray
-    """Seconds, strictly increasing: numbers as written, dates counted from the first row kept."""
+    """The times are strictly increasing seconds. Dates count from the first row kept."""
     columns: dict[Key, np.ndarray]
-    """The readings under each key that was asked for, NaN where they are missing."""
+    """Each key that was asked for has its readings, with NaN where one is missing."""
     lines: np.ndarray
-    """The 1-based line, or row of the sheet, that each time came from."""
+    """Each time came from this 1-based line, or row of the sheet."""
     origin: str | None
-    """The first date kept, in ISO form; None if the times are not dates."""
+    """This is the first date kept, in ISO form, or None if the times are not dates."""
     warnings: tuple[str, ...]
 
 
@@ -77,7 +83,7 @@ def read_log(
     if layout.kind == "number":
         timeline = read_seconds(table, numbers, first, last)
     else:
-        timeline = read_stamps(table, layout.kind == "date", date_order, first, last)
+        timeline = read_timestamps(table, layout.kind == "date", date_order, first, last)
     rows = select_rows(table, timeline)
     times = timeline.seconds(rows)
     _check_time_unit(table, layout, head, rows[0], times)
@@ -112,10 +118,10 @@ def _open(
 def _choose_source(
     sources: list[Source], time: Key, columns: Sequence[Key]
 ) -> tuple[Source, list[Row], Layout]:
-    """The first sheet that has the columns. A text file is its only sheet."""
+    """Return the first sheet that has the columns. A text file is its only sheet."""
     failures: list[tuple[int, InputError]] = []
 
-    def fitting() -> Iterator[tuple[Source, list[Row], Layout]]:
+    def matching() -> Iterator[tuple[Source, list[Row], Layout]]:
         for source in sources:
             head = list(islice(source.rows, _HEAD_ROWS))
             try:
@@ -123,7 +129,7 @@ def _choose_source(
             except InputError as error:
                 failures.append((len(head), error))
 
-    found = list(islice(fitting(), 2))
+    found = list(islice(matching(), 2))
     if not found:
         raise max(failures, key=lambda failure: failure[0])[1]
     if len(found) > 1:
@@ -139,11 +145,11 @@ def _readings(table: Table, key: Key, rows: np.ndarray, numbers: NumberReader) -
     unbroken = rows[-1] - rows[0] == len(rows) - 1
     cells = column[rows[0] : rows[-1] + 1] if unbroken else [column[row] for row in rows.tolist()]
     values = numbers.read(cells, lines, repr(key))
-    if (flawed := np.flatnonzero(np.isinf(values))).size:
-        cause = f"{shown(cells[flawed[0]])} is not a number"
+    if (invalid := np.flatnonzero(np.isinf(values))).size:
+        cause = f"{shown(cells[invalid[0]])} is not a number"
         if numbers.declared:
             cause += f' with `decimal` "{numbers.declared}"'
-        raise table.source.error(lines[flawed[0]], cause, repr(key))
+        raise table.source.error(lines[invalid[0]], cause, repr(key))
     if (coded := np.isin(values, _ERROR_CODES)).any():
         at = int(np.argmax(coded))
         if np.nanmax(np.abs(values[~coded]), initial=0) < abs(values[at]) / 2:
@@ -155,7 +161,7 @@ def _readings(table: Table, key: Key, rows: np.ndarray, numbers: NumberReader) -
 def _merged(
     table: Table, key: Key, rows: np.ndarray, values: np.ndarray, starts: np.ndarray
 ) -> np.ndarray:
-    """One reading for each time, from runs of rows that begin at ``starts`` and must agree."""
+    """Merge the readings of rows with equal times, which begin at ``starts`` and must agree."""
     if len(starts) == len(rows):
         return values
     lowest, highest = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
@@ -187,10 +193,10 @@ def _check_time_unit(
         if column < len(cells) and _OTHER_UNIT.fullmatch(cells[column].strip()[:80]):
             cause = f"the header says {shown(cells[column])}, but the times are read as seconds"
             source.warn(line, cause, table.time_label)
-    if 1e12 < times[0] < 1e13:
+    if _UNIX_MILLISECONDS[0] < times[0] < _UNIX_MILLISECONDS[1]:
         cause = f"{shown(cell)} looks like milliseconds since 1970, but is read as seconds"
         source.warn(table.lines[row], cause, table.time_label)
-    if len(times) > 1 and times[0] > 30_000 and times[-1] < 60_000:
+    if len(times) > 1 and times[0] > _SPREADSHEET_DAYS[0] and times[-1] < _SPREADSHEET_DAYS[1]:
         step = float(np.median(np.diff(times)))
         if step < 0.5 and not math.isclose(step, round(step, 3), rel_tol=1e-5):
             cause = f"{shown(cell)} looks like a spreadsheet's date, but is read as seconds"

@@ -1,7 +1,7 @@
-"""Which rows are kept, and whether the flaws among the others matter.
+"""Select the rows between `from` and `to`, and check them for damage.
 
-A row with an unreadable time is placed by its neighbours: it does no harm if they show that it
-lies outside the range.
+A row with an unreadable time is placed by its neighbours: it does no harm if they show that it lies
+outside the range.
 """
 
 import re
@@ -20,7 +20,7 @@ _SPREADSHEET_ERROR = re.compile(r"#{3,}$|#[A-Z/0]+[!?]$|#N/A$")
 
 
 def select_rows(table: Table, timeline: Timeline) -> np.ndarray:
-    """The rows in the range, oldest first. Times may repeat, but never run backwards."""
+    """Return the rows in the range, oldest first. Times may repeat, but never run backwards."""
     values = timeline.values
     timed = np.flatnonzero(~np.isnan(values))
     if not timed.size:
@@ -45,7 +45,7 @@ def select_rows(table: Table, timeline: Timeline) -> np.ndarray:
         raise table.source.error(line, "a new header puts the columns in another order")
     untimed = above + 1 + np.flatnonzero(np.isnan(values[above + 1 : below]))
     _check_untimed(table, timeline, untimed, timed[0], timed[-1])
-    for row, cause in table.misshapen.items():
+    for row, cause in table.malformed.items():
         if inside[row]:
             raise table.source.error(table.lines[row], cause)
     _check_zones(table, timeline, rows)
@@ -63,7 +63,7 @@ def _direction(values: np.ndarray) -> int:
 def _check_untimed(
     table: Table, timeline: Timeline, rows: np.ndarray, first: int, last: int
 ) -> None:
-    """Tell damaged rows from comments, notes, titles and footers."""
+    """Refuse damaged rows without a time, but skip comments, notes, titles and footers."""
     left_out = []
     for row in rows.tolist():
         time = table.times[row].strip()
@@ -71,11 +71,11 @@ def _check_untimed(
         cells = [cell.strip() for cell in table.untimed.get(row, [time, *used])]
         has_reading, between = any(map(is_number, used)), first < row < last
         if cells[0].startswith(COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(cells[0]):
-            if has_reading and row not in table.misshapen:
+            if has_reading and row not in table.malformed:
                 left_out.append((row, cells))
         elif re.search(r"\d", time) and not _WORD.search(time):
             raise _unreadable(table, timeline, row)
-        elif between and row not in table.misshapen and not all(map(is_missing, used)):
+        elif between and row not in table.malformed and not all(map(is_missing, used)):
             if has_reading or not any(map(is_missing, used)):
                 raise _unreadable(table, timeline, row)
             left_out.append((row, cells))

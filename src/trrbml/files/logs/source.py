@@ -1,4 +1,4 @@
-"""Rows of cells from a text file or a sheet, and how messages point into them."""
+"""A source gives the rows of a text file or a sheet, and words messages that point into it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -6,15 +6,16 @@ from dataclasses import dataclass, field
 from trrbml.errors import InputError
 
 Row = tuple[int, list[str]]
-"""A 1-based line and its cells."""
+"""A row is a 1-based line number and that line's cells."""
 
 COMMENT_MARKS = ("#", "%", "//", "!", "*", ";")
 _SHOWN = 40
+"""A message quotes at most this many characters of a cell."""
 
 
 @dataclass
 class Source:
-    """Rows that can be read once. A sheet has no ``separator``."""
+    """A source's rows can be iterated once. A sheet has no ``separator``."""
 
     name: str
     rows: Iterator[Row]
@@ -36,13 +37,13 @@ class Source:
 
 
 def shown(cell: str) -> str:
-    """A cell in quotes, short enough for a message."""
+    """Return a cell in quotes, short enough for a message."""
     cell = cell.strip()
     return repr(cell if len(cell) <= _SHOWN else cell[:_SHOWN] + "...")
 
 
 def filled_width(cells: list[str]) -> int:
-    """The number of cells, less the empty ones at the end."""
+    """Return the number of cells, less the empty ones at the end."""
     width = len(cells)
     while width and not cells[width - 1].strip():
         width -= 1

@@ -1,4 +1,4 @@
-"""The cells that were asked for, gathered in one pass over the rows."""
+"""Gather the cells that were asked for, in one pass over the rows."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,31 +6,32 @@ from operator import itemgetter
 
 import numpy as np
 
-from trrbml.files.logs.header import Names, normal, time_kind
+from trrbml.files.logs.header import Names, normalise, time_kind
 from trrbml.files.logs.layout import Key, Layout
 from trrbml.files.logs.numbers import is_missing
 from trrbml.files.logs.source import Row, Source, filled_width
 from trrbml.limits import check_memory
 
 _BYTES_PER_CELL = 80
+"""A cell takes about this much memory as a Python string."""
 _CELLS_BETWEEN_CHECKS = 2_000_000
 
 
 @dataclass(frozen=True)
 class Table:
-    """Every row that may hold data, still as text."""
+    """A table holds every row that may have data, still as text."""
 
     source: Source
     lines: np.ndarray
     time_label: str
     times: list[str]
     columns: dict[Key, list[str]]
-    misshapen: dict[int, str]
-    """What is wrong with each row whose cells are shifted or cut off."""
+    malformed: dict[int, str]
+    """This maps each row whose cells are shifted or cut off to a message that says so."""
     untimed: dict[int, list[str]]
-    """All the cells of rows that plainly have no time."""
+    """This maps each row that plainly has no time to all of its cells."""
     new_header: int | None
-    """The first row that is a header with the columns in another order."""
+    """This is the first row that repeats the header with the columns in another order."""
 
 
 def gather(
@@ -45,7 +46,7 @@ def gather(
     at, batch = layout.time[0], _CELLS_BETWEEN_CHECKS // len(targets) + 1
     known = {_signature(cells) for cells in layout.preamble}
     lines: list[int] = []
-    misshapen, untimed, new_header = {}, {}, None
+    malformed, untimed, new_header = {}, {}, None
     for line, cells in rows:
         if len(cells) != usual or not cells[at].lstrip(" -")[:1].isdigit():
             if at >= len(cells) or not time_kind(cells[at]):
@@ -58,8 +59,8 @@ def gather(
                     new_header = len(lines)
                 untimed[len(lines)] = cells
             is_sheet = source.separator is None
-            if not (is_sheet and len(cells) < layout.width) and layout.is_misshapen(cells):
-                misshapen[len(lines)] = (
+            if not (is_sheet and len(cells) < layout.width) and layout.is_malformed(cells):
+                malformed[len(lines)] = (
                     f"{len(cells)} cell{'s' * (len(cells) > 1)} where other rows have "
                     f"{layout.width}, so the row is shifted or cut off"
                 )
@@ -72,17 +73,17 @@ def gather(
     columns, stamps = dict(zip(keys, series, strict=False)), series[len(keys) :]
     times = stamps[0] if len(stamps) == 1 else list(map(_day_and_clock, *stamps))
     return Table(
-        source, np.array(lines), repr(time), times, columns, misshapen, untimed, new_header
+        source, np.array(lines), repr(time), times, columns, malformed, untimed, new_header
     )
 
 
 def _day_and_clock(day: str, clock: str) -> str:
-    """An empty clock must not pass for midnight."""
+    """Join a date and a time of day. An empty time is made unreadable, not midnight."""
     return f"{day.strip()} {clock.strip() or '??:??'}" if day.strip() else clock
 
 
 def _signature(cells: list[str]) -> tuple[str, ...]:
-    return tuple(map(normal, cells[: filled_width(cells)]))
+    return tuple(map(normalise, cells[: filled_width(cells)]))
 
 
 def _moves_a_column(cells: list[str], layout: Layout) -> bool:

@@ -1,4 +1,4 @@
-"""The column of times and the range to keep, with day settled against month."""
+"""Parse the column of times and the range to keep, and infer the order of day and month."""
 
 import math
 from dataclasses import dataclass
@@ -7,27 +7,29 @@ from datetime import date, datetime, time, timedelta, timezone
 import numpy as np
 
 from trrbml.errors import InputError
-from trrbml.files.logs.dates import DAY, ORDERS, SECOND, Stamps, cut
+from trrbml.files.logs.dates import DAY, ORDERS, SECOND, Timestamps, split_timestamp
 from trrbml.files.logs.numbers import NumberReader, to_number
 from trrbml.files.logs.source import shown
 from trrbml.files.logs.table import Table
 
 Bound = float | str | date | time | None
-"""The value of `from` or `to`."""
+"""The keys `from` and `to` have values of these types."""
 
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_LAST_DAY = 2932896 * DAY
+"""This is 31 December 9999, the last day that `datetime` can hold."""
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """A time for each row of a table, NaN where it is unreadable, and the range to keep."""
+    """A timeline has each row's time, NaN where it is unreadable, and the range to keep."""
 
     values: np.ndarray
     low: float
     high: float
     expected: str = "a number"
     offsets: np.ndarray | None = None
-    """Of the rows' time zones. None for a column of seconds."""
+    """These are the offsets of the rows' time zones, or None for a column of seconds."""
     order: str | None = None
 
     def inside(self) -> np.ndarray:
@@ -41,13 +43,13 @@ class Timeline:
         if self.offsets is None or self.order is None:
             return None
         offset = self.offsets[row]
-        local = min(self.values[row] + np.nan_to_num(offset), 2932896 * DAY)  # the year 9999
+        local = min(self.values[row] + np.nan_to_num(offset), _LAST_DAY)
         zone = None if math.isnan(offset) else timezone(timedelta(microseconds=offset))
         return (datetime(1970, 1, 1, tzinfo=zone) + timedelta(microseconds=local)).isoformat()
 
 
 def read_seconds(table: Table, numbers: NumberReader, first: Bound, last: Bound) -> Timeline:
-    """The timeline of a column of numbers."""
+    """Return the timeline of a column of numbers."""
     values = numbers.read(table.times, table.lines, table.time_label)
     values[np.isinf(values)] = math.nan
     ends = []
@@ -59,17 +61,17 @@ def read_seconds(table: Table, numbers: NumberReader, first: Bound, last: Bound)
     return Timeline(values, ends[0], ends[1])
 
 
-def read_stamps(
+def read_timestamps(
     table: Table, has_days: bool, order: str | None, first: Bound, last: Bound
 ) -> Timeline:
-    """The timeline of a column of dates, or of clocks without days."""
-    stamps = Stamps.read(table.times)
+    """Return the timeline of a column of dates, or of clocks without days."""
+    stamps = Timestamps.read(table.times)
     orders = [None] if not has_days else [order] if order else list(ORDERS)
-    readings = {order: stamps.local(order) - np.nan_to_num(stamps.offset) for order in orders}
-    if len(readings) > 1:
-        readings = _most_plausible(table, readings)
+    candidates = {order: stamps.local(order) - np.nan_to_num(stamps.offset) for order in orders}
+    if len(candidates) > 1:
+        candidates = _most_plausible(table, candidates)
     timelines, failure = [], None
-    for candidate, values in readings.items():
+    for candidate, values in candidates.items():
         try:
             low = _instant(table, "from", first, values, stamps.offset, candidate)
             high = _instant(table, "to", last, values, stamps.offset, candidate)
@@ -82,48 +84,50 @@ def read_stamps(
         timelines.append(Timeline(values, low, high, expected, stamps.offset, candidate))
     if failure and not timelines:
         raise failure
-    chosen, *rivals = [line for line in timelines if line.inside().any()] or timelines[:1]
+    chosen, *alternatives = [line for line in timelines if line.inside().any()] or timelines[:1]
     rows = np.flatnonzero(chosen.inside())
-    for rival in rivals:
-        same = np.array_equal(rows, np.flatnonzero(rival.inside()))
-        if not (same and np.array_equal(chosen.seconds(rows), rival.seconds(rows))):
-            raise _ambiguous(table, chosen, rival)
+    for alternative in alternatives:
+        same = np.array_equal(rows, np.flatnonzero(alternative.inside()))
+        if not (same and np.array_equal(chosen.seconds(rows), alternative.seconds(rows))):
+            raise _ambiguous(table, chosen, alternative)
     return chosen
 
 
 def _most_plausible(
-    table: Table, readings: dict[str | None, np.ndarray]
+    table: Table, candidates: dict[str | None, np.ndarray]
 ) -> dict[str | None, np.ndarray]:
-    """The orders of day, month and year that the column speaks for most.
+    """Keep the orders of day, month and year that fit the column best.
 
-    The best evidence is a log that runs on through midnight: in a wrong order it leaps by a
-    month or a year just then. Next comes the number of impossible dates and of steps backwards.
+    The best evidence is a log that runs on through midnight: in a wrong order it leaps by a month
+    or a year just then. Next comes the number of impossible dates and of steps backwards.
     """
-    faults, midnights, yearly = {}, {}, {}
-    for order, values in readings.items():
+    violations, midnights, yearly = {}, {}, {}
+    for order, values in candidates.items():
         known = values[~np.isnan(values)]
         steps, turns = np.diff(known), np.diff(known // DAY) != 0
         backwards = min(np.count_nonzero(steps < 0), np.count_nonzero(steps > 0))
-        faults[order] = len(values) - len(known) + backwards
+        violations[order] = len(values) - len(known) + backwards
         usual = np.abs(steps[~turns]).max(initial=0)
         leaps = np.abs(steps[turns])
         midnights[order] = np.count_nonzero(leaps <= min(1.5 * usual, DAY))
         yearly[order] = bool(leaps.size and leaps.min() > 360 * DAY)
-    rank = {order: (-midnights[order], faults[order], yearly[order]) for order in readings}
-    best = [order for order in readings if rank[order] == min(rank.values())]
+    rank = {order: (-midnights[order], violations[order], yearly[order]) for order in candidates}
+    best = [order for order in candidates if rank[order] == min(rank.values())]
     order = best[0]
-    if any(faults[o] <= faults[order] and not yearly[o] for o in readings if o not in best):
+    if any(
+        violations[o] <= violations[order] and not yearly[o] for o in candidates if o not in best
+    ):
         table.source.warnings.append(
             f"{table.source.name}: the dates are read {_ORDER_NAMES[str(order)]}, since only then "
             f'does the log run on through midnight; `date_order = "{order}"` in [data] confirms it'
         )
-    return {order: readings[order] for order in best}
+    return {order: candidates[order] for order in best}
 
 
 def _instant(
     table: Table, key: str, bound: Bound, values: np.ndarray, offsets: np.ndarray, order: str | None
 ) -> float:
-    """The instant that `from` or `to` stands for."""
+    """Return the instant that `from` or `to` stands for."""
     is_end = key == "to"
     known = np.flatnonzero(~np.isnan(values))
     if bound is None or not known.size:
@@ -131,12 +135,12 @@ def _instant(
     if isinstance(bound, int | float) and not isinstance(bound, bool):
         return min(values[known[0]], values[known[-1]]) + np.round(float(str(bound)) * SECOND)
     text = str(bound)
-    stamp = Stamps.read([text])
+    stamp = Timestamps.read([text])
     local, offset = stamp.local(order)[0], stamp.offset[0]
     if math.isnan(local):
         example = shown(table.times[known[0]])
         raise _bad_bound(table, key, bound, f"a time like the file's {example}")
-    if is_end and not cut(text)[1]:
+    if is_end and not split_timestamp(text)[1]:
         local += DAY - 1
     zoned = known[~np.isnan(offsets[known])]
     if not zoned.size:

@@ -1,4 +1,4 @@
-"""The sheets of an .xlsx workbook, as rows of cells."""
+"""Read the sheets of an .xlsx workbook as rows of cells."""
 
 import io
 import warnings
@@ -11,14 +11,15 @@ from typing import Any
 
 from trrbml import limits
 from trrbml.errors import InputError, suggestion
-from trrbml.files.logs.numbers import Stored
+from trrbml.files.logs.numbers import NumericCell
 from trrbml.files.logs.source import Row, Source
 
 _BATCH = 500
+"""This many rows are read from openpyxl at a time."""
 
 
 def open_sheets(data: bytes, name: str, sheet: str | int | None) -> list[Source]:
-    """The sheet of that name or 1-based position, or else all that are visible."""
+    """Return the sheet of that name or 1-based position, or else all that are visible."""
     import openpyxl
 
     with _reading(name):
@@ -43,7 +44,11 @@ def open_sheets(data: bytes, name: str, sheet: str | int | None) -> list[Source]
 
 @contextmanager
 def _reading(name: str) -> Iterator[None]:
-    """openpyxl lets through whatever zipfile, zlib, the XML parser or its own checks raise."""
+    """Turn an exception from openpyxl into an `InputError`.
+
+    For a damaged file it may be anything that zipfile, zlib, the XML parser or openpyxl's own
+    checks raise.
+    """
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")
@@ -72,7 +77,7 @@ def _cell(value: object) -> str:
     if value is None:
         return ""
     if type(value) in (int, float):
-        return Stored(value)
+        return NumericCell(value)
     if isinstance(value, datetime) and value.time() == time():
         return value.date().isoformat()
     if isinstance(value, timedelta):

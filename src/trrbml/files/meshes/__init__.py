@@ -1,4 +1,4 @@
-"""Mesh files in: Gmsh, XDMF, MED, Abaqus, VTU and the other volume meshes that meshio reads.
+"""Read mesh files: Gmsh, XDMF, MED, Abaqus, VTU and meshio's other volume formats.
 
 Each format's module turns a file into `Contents`, and `build` turns those into a `Mesh`.
 """

@@ -1,4 +1,4 @@
-"""Abaqus and CalculiX input files: nodes, elements, sets and surfaces, flat or as an assembly.
+"""Read the nodes, elements, sets and surfaces of Abaqus and CalculiX input files.
 
 The reader is our own because meshio 5.3 knows no heat-transfer elements, surfaces or instances.
 """
@@ -45,17 +45,17 @@ def read(path: Path) -> Contents:
         name = instance.option("NAME")
         scope = model.read_scope(parts[part] + own, instance)
         model.instances[name.upper()] = scope
-        model.publish(scope, f"{name}." if len(instances) > 1 else "")
+        model.export_groups(scope, f"{name}." if len(instances) > 1 else "")
     if not instances and parts:
         if len(parts) > 1:
             raise InputError(f"there are {len(parts)} parts, but no *INSTANCE places them")
         top = [*parts.popitem()[1], *top]
-    model.publish(model.read_scope(top, None), "")
+    model.export_groups(model.read_scope(top, None), "")
     return model.contents
 
 
 def _split(cards: list[Card]) -> tuple[list[Card], dict[str, list[Card]], list[list[Card]]]:
-    """The cards outside any part, those of each part, and each instance with its own."""
+    """Return the cards outside any part, those of each part, and each instance with its own."""
     top: list[Card] = []
     parts: dict[str, list[Card]] = {}
     instances: list[list[Card]] = []
@@ -83,7 +83,7 @@ def _split(cards: list[Card]) -> tuple[list[Card], dict[str, list[Card]], list[l
 
 @dataclass
 class _Numbered:
-    """The nodes or the elements of a part, and their sets by upper-case name.
+    """This holds the nodes or the elements of a part, and their sets by upper-case name.
 
     A member is a node's row, or an element's position among all elements of the model.
     """
@@ -97,7 +97,7 @@ class _Numbered:
         return self.first + self.labels.rows(labels, place)
 
     def generate(self, card: Card) -> list[np.ndarray]:
-        """The members in each range; as in Abaqus, a range may have gaps."""
+        """Return the members in each range; as in Abaqus, a range may have gaps."""
         lengths, known, found = card.row_lengths(), self.labels.sorted, []
         for row in np.split(card.numbers(np.int64), lengths.cumsum())[:-1]:
             first, last, step = [*row.tolist(), 1, 1][:3]
@@ -110,10 +110,10 @@ class _Numbered:
 
 @dataclass
 class _Scope:
-    """A part in its place, or all that is outside the parts."""
+    """A scope is one instance of a part, or everything that is outside the parts."""
 
     numbered: dict[str, _Numbered]
-    """Under ``"NSET"`` the nodes, and under ``"ELSET"`` the elements."""
+    """The nodes are under ``"NSET"``, and the elements under ``"ELSET"``."""
     surfaces: list[Card]
 
 
@@ -125,9 +125,9 @@ class _Model:
         self.spelling: dict[str, str] = {}
         self.internal: set[str] = set()
         self.kinds = np.empty(0, int)
-        """For each element, the position of its type in `_KINDS`."""
+        """Each element's type has this position in `_KINDS`."""
         self.rows = np.empty(0, int)
-        """For each element, its row in the contents."""
+        """Each element has this row in the contents."""
 
     def read_scope(self, cards: list[Card], instance: Card | None) -> _Scope:
         nodes = self._read_nodes([c for c in cards if c.keyword == "NODE"], instance)
@@ -140,7 +140,7 @@ class _Model:
                 scope.numbered[card.keyword].sets[self._key(card, card.keyword)] += members
         return scope
 
-    def publish(self, scope: _Scope, prefix: str) -> None:
+    def export_groups(self, scope: _Scope, prefix: str) -> None:
         """Put the sets and surfaces in the contents, but not the sets that only build surfaces."""
         for key, pieces in scope.numbered["NSET"].sets.items():
             if pieces and key not in self.internal:
@@ -176,7 +176,7 @@ class _Model:
     def _read_nodes(self, cards: list[Card], instance: Card | None) -> _Numbered:
         tables = [_node_table(card) for card in cards]
         points = np.concatenate([np.empty((0, 4)), *tables])[:, 1:]
-        rows = self.contents.add_points(_placed(points, instance) if instance else points)
+        rows = self.contents.add_points(_transformed(points, instance) if instance else points)
         labels = [whole(t[:, 0], card.place) for t, card in zip(tables, cards, strict=True)]
         return self._numbered("node", rows.start, cards, labels, "NSET")
 
@@ -210,7 +210,7 @@ class _Model:
         return [self._members(scope, card.keyword, [w for row in card.rows() for w in row], card)]
 
     def _members(self, scope: _Scope, keyword: str, words: list[str], card: Card) -> np.ndarray:
-        """What a list of numbers and of names of sets stands for; each may name its instance."""
+        """Resolve a list of labels and set names to members. Each may name its instance."""
         pieces = [np.empty(0, int)]
         labels = defaultdict(list)
         for word in words:
@@ -260,7 +260,9 @@ class _Model:
 
 
 def _node_table(card: Card) -> np.ndarray:
-    """Rows of a label and three coordinates; those left out are zero, and normals are dropped."""
+    """Return rows of a label and three coordinates; those left out are zero, and normals are
+    dropped.
+    """
     if card.options.get("SYSTEM", "R").upper() != "R":
         raise InputError(f"{card.place}: only Cartesian coordinates are supported")
     values, lengths = card.numbers(float), card.row_lengths()
@@ -273,7 +275,7 @@ def _node_table(card: Card) -> np.ndarray:
 
 
 def _element_table(card: Card) -> tuple[str, np.ndarray]:
-    """The cell type, and rows of a label and the nodes; a row may take several lines."""
+    """Return the cell type, and rows of a label and the nodes; a row may take several lines."""
     name, lengths = card.option("TYPE").upper(), card.row_lengths()
     kind = None
     for dimension, family in _FAMILIES.items():
@@ -290,13 +292,13 @@ def _element_table(card: Card) -> tuple[str, np.ndarray]:
 
 
 def _with_middle_last(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Abaqus lists a line's middle node second; some converters list it last."""
+    """Put each line's middle node last. Abaqus lists it second, and some converters last."""
     first, second, third = points[cells.T]
     is_second = np.linalg.norm(second - first, axis=1) < np.linalg.norm(third - first, axis=1)
     return np.where(is_second[:, None], cells[:, [0, 2, 1]], cells)
 
 
-def _placed(points: np.ndarray, instance: Card) -> np.ndarray:
+def _transformed(points: np.ndarray, instance: Card) -> np.ndarray:
     """Shift a part, then turn it by an angle in degrees about an axis through two points."""
     values = instance.numbers(float)
     if len(values) not in (0, 3, 10) or not np.isfinite(values).all():

@@ -1,4 +1,4 @@
-"""The syntax of an Abaqus input file: keyword lines, each with its options and data."""
+"""Split an Abaqus input file into cards: keyword lines, each with its options and data."""
 
 import re
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ class Card:
     keyword: str
     options: dict[str, str]
     file: str
-    """Empty in the main file; otherwise the name of the included one, as the start of a place."""
+    """Messages begin with this name of the included file; it is empty for the main file."""
     line: int
     data: bytes
 
@@ -41,7 +41,7 @@ class Card:
         return numbers(self._plain(), dtype, self.place)
 
     def row_lengths(self) -> np.ndarray:
-        """How many numbers each line has that is not empty."""
+        """Return the count of numbers on each line that is not empty."""
         text = np.frombuffer(b"\n" + self._plain(), np.uint8)
         starts = np.flatnonzero((text[:-1] <= ord(" ")) & (text[1:] > ord(" ")))
         lengths = np.diff(np.searchsorted(starts, np.flatnonzero(text == 10)), append=len(starts))
@@ -51,12 +51,14 @@ class Card:
         return [row for line in utf8_or_cp1252(self.data).split("\n") if (row := _fields(line))]
 
     def _plain(self) -> bytes:
-        """The data with spaces for commas; an empty field in the middle of a line means zero."""
+        """Return the data with spaces for commas; an empty field in the middle of a line means
+        zero.
+        """
         return _EMPTY_FIELD.sub(b",0", self.data).translate(_PLAIN)
 
 
 def read_cards(path: Path) -> list[Card]:
-    """The cards of a file and of those that it includes."""
+    """Return the cards of a file and of those that it includes."""
     cards: list[Card] = []
     text = mesh_bytes(path)  # This refuses the names on which `resolve` would raise.
     stack, includes = [(path.resolve(), _cards(text, ""))], 0

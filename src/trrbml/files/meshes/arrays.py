@@ -1,4 +1,4 @@
-"""Array operations that the readers share."""
+"""The mesh readers share these array operations."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,7 @@ from trrbml.errors import InputError
 
 
 def row_keys(rows: np.ndarray) -> np.ndarray:
-    """One integer for each row of node numbers, equal for rows that hold the same nodes."""
+    """Return one integer for each row of node numbers, equal for rows that hold the same nodes."""
     base = int(rows.max(initial=0)) + 1
     keys, bound = np.zeros(len(rows), np.int64), 1
     for column in np.sort(rows, axis=1).T:
@@ -21,13 +21,15 @@ def row_keys(rows: np.ndarray) -> np.ndarray:
 
 
 def distinct(values: np.ndarray) -> np.ndarray:
-    """The distinct values in rising order; for nearly sorted ones, far faster than np.unique."""
+    """Return the distinct values in rising order; for nearly sorted ones, far faster than
+    np.unique.
+    """
     values = np.sort(values, axis=None)
     return values[np.concatenate([[True], values[1:] != values[:-1]])[: len(values)]]
 
 
 def split_by(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each distinct value, with the positions that hold it."""
+    """Yield each distinct value, with the positions that hold it."""
     order = np.argsort(values, kind="stable")
     ranked = values[order]
     for rows in np.split(order, np.flatnonzero(ranked[1:] != ranked[:-1]) + 1):
@@ -36,12 +38,12 @@ def split_by(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def gather(values: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
-    """The rows of ``width`` values that begin at ``starts``."""
+    """Return the rows of ``width`` values that begin at ``starts``."""
     return np.lib.stride_tricks.sliding_window_view(values, width)[starts]
 
 
 def whole(values: np.ndarray, place: str) -> np.ndarray:
-    """Integers, from numbers of any type that have to be whole."""
+    """Convert numbers to integers, and refuse any that is not whole."""
     if values.dtype.kind == "f" and not (good := is_whole(values)).all():
         raise InputError(f"{place}: expected a whole number, found {values[~good][0]:g}")
     return values.astype(np.int64, copy=False)
@@ -52,7 +54,7 @@ def is_whole(values: np.ndarray) -> np.ndarray:
 
 
 class Labels:
-    """Finds rows by the numbers that a file gives them, however sparse those are."""
+    """This index finds rows by the numbers that a file gives them, however sparse those are."""
 
     def __init__(self, labels: np.ndarray, noun: str) -> None:
         self._noun = noun

@@ -1,4 +1,4 @@
-"""Boundaries, from groups of facets or of nodes. Every facet is returned as a cell's side."""
+"""Find boundaries from groups of facets or of nodes. Every facet is returned as a cell's side."""
 
 from collections import defaultdict
 
@@ -12,23 +12,24 @@ from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.shapes import SHAPES
 
 _SAME_POINT = 1e-6
-"""A fraction of the largest coordinate: wide enough for a file in single precision."""
+"""Points match within this fraction of the largest coordinate, as in single precision."""
 
 
 def find_boundaries(body: Body, contents: Contents) -> Groups:
-    """The boundaries in the file that the body came from."""
+    """Return the boundaries in the file that the body came from."""
     dimension = len(body.axes) - 1
     found = _from_facets(body, contents.cells(dimension), contents)
     node_sets = {
         name: nodes
         for name, pieces in contents.node_sets.items()
-        if name not in found and not _fills(body, name, nodes := distinct(np.concatenate(pieces)))
+        if name not in found
+        and not _covers_body_or_region(body, name, nodes := distinct(np.concatenate(pieces)))
     }
     return found | _from_node_sets(body, node_sets)
 
 
 def find_separate_boundaries(body: Body, contents: Contents) -> Groups:
-    """The boundaries in a second file, whose points may be other ones or in another order."""
+    """Return the boundaries in a second file, whose points are matched by position."""
     dimension = len(body.axes) - 1
     if not (groups := contents.groups(dimension)):
         noun = ("points", "lines", "surface cells")[dimension]
@@ -61,7 +62,7 @@ def _same_nodes(body: Body, points: np.ndarray) -> np.ndarray:
 
 
 def _sides_among(body: Body, nodes: list[np.ndarray]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Facet type -> the sides with all corners among ``nodes``, and which are on the outside."""
+    """Return, by facet type, the sides with all corners in ``nodes``, and which are exterior."""
     marked = np.zeros(len(body.points), bool)
     for piece in nodes:
         marked[piece] = True
@@ -116,15 +117,15 @@ def _from_facets(body: Body, facets: dict[str, np.ndarray], contents: Contents) 
 
 
 def _matching_rows(wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """For each wanted row, the known one with the same nodes, or -1."""
+    """Return, for each wanted row, the known one with the same nodes, or -1."""
     _, same = np.unique(row_keys(np.concatenate([known, wanted])), return_inverse=True)
     row = np.full(len(same), -1)
     row[same[: len(known)]] = np.arange(len(known))
     return row[same[len(known) :]]
 
 
-def _fills(body: Body, name: str, nodes: np.ndarray) -> bool:
-    """Whether a node set stands for the whole mesh, or for the region of the same name."""
+def _covers_body_or_region(body: Body, name: str, nodes: np.ndarray) -> bool:
+    """Return whether a node set stands for the whole mesh, or for the region of the same name."""
     if name not in body.regions:
         return len(nodes) >= body.used.sum() and body.used[nodes].sum() == body.used.sum()
     return all(
@@ -133,7 +134,7 @@ def _fills(body: Body, name: str, nodes: np.ndarray) -> bool:
 
 
 def _from_node_sets(body: Body, node_sets: dict[str, np.ndarray]) -> Groups:
-    """The outer sides that a set of nodes spans; or, where it spans none, the inner ones."""
+    """Return the outer sides that a set of nodes spans; or, where it spans none, the inner ones."""
     if not node_sets:
         return {}
     sides = _sides_among(body, list(node_sets.values()))

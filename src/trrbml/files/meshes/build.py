@@ -1,4 +1,4 @@
-"""From a file's contents to a mesh: each cell once, no unused node, no unused coordinate."""
+"""Make a mesh from a file's contents, without duplicate cells, unused nodes or constant axes."""
 
 from dataclasses import dataclass
 
@@ -12,24 +12,27 @@ from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.shapes import SHAPES
 
 WHOLE_MESH = "all"
-"""The name of the one region of a mesh whose file has none."""
+"""A mesh whose file has no regions gets one with this name."""
 
 Groups = dict[str, dict[str, np.ndarray]]
 
 _FLAT = 1e-6
+"""An axis is constant if its extent is below this fraction of the smallest varying one."""
 _ROUNDING = 1e-13
+"""This fraction of the largest coordinate is allowed too, for a mesh far from the origin."""
 _MEMORY_PER_NUMBER = 32
+"""Building a mesh takes about this many bytes for each node of each cell."""
 
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    """The cells of the highest dimension, still in the file's points and coordinates."""
+    """The body is the cells of the highest dimension, still with the file's points."""
 
     points: np.ndarray
     used: np.ndarray
-    """For each point, whether a cell has it."""
+    """This says for each point whether a cell has it."""
     axes: np.ndarray
-    """The coordinates that vary."""
+    """These are the coordinate axes along which the points vary."""
     cells: dict[str, np.ndarray]
     regions: Groups
 
@@ -46,7 +49,7 @@ def build_body(contents: Contents) -> Body:
     for kind, nodes in cells.items():
         _check_no_repeats(kind, nodes, points)
         used[nodes] = True
-        cells[kind], row = _without_copies(nodes, SHAPES[kind].corners)
+        cells[kind], row = _without_duplicates(nodes, SHAPES[kind].corners)
         for region in regions.values():
             if kind in region:
                 region[kind] = distinct(row[region[kind]])
@@ -91,8 +94,10 @@ def _check_no_repeats(kind: str, nodes: np.ndarray, points: np.ndarray) -> None:
         )
 
 
-def _without_copies(nodes: np.ndarray, corners: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first copy of each cell, in the file's order, and the row that each old row now has."""
+def _without_duplicates(nodes: np.ndarray, corners: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first copy of each cell, in the file's order, and the row that each old row now
+    has.
+    """
     _, first, same = np.unique(row_keys(nodes[:, :corners]), return_index=True, return_inverse=True)
     kept = np.zeros(len(nodes), bool)
     kept[first] = True

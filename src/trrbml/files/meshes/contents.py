@@ -1,4 +1,4 @@
-"""What a file holds: points, cells of any dimension and groups, before they make a mesh."""
+"""Collect a file's points, cells of any dimension and groups, before they become a mesh."""
 
 from collections import defaultdict
 
@@ -17,9 +17,9 @@ class Contents:
 
     def __init__(self) -> None:
         self.node_sets: Pieces = defaultdict(list)
-        """Name -> rows of the points."""
+        """This maps each node set's name to rows of the points."""
         self.outer_only: set[str] = set()
-        """The groups of facets of which only those on the outside count."""
+        """In these groups of facets, only the exterior ones count."""
         self._points: list[np.ndarray] = []
         self._point_count = 0
         self._cells: Pieces = defaultdict(list)
@@ -57,7 +57,7 @@ class Contents:
             self._groups[name][kind].append(rows)
 
     def points(self) -> np.ndarray:
-        """All points, with three columns."""
+        """Return all points, with three columns."""
         return _joined(self._points) if self._points else np.empty((0, 3))
 
     def cells(self, dimension: int) -> dict[str, np.ndarray]:
@@ -68,7 +68,7 @@ class Contents:
         }
 
     def groups(self, dimension: int) -> dict[str, dict[str, np.ndarray]]:
-        """Name -> cell type -> rows, for the groups that have cells of this dimension."""
+        """Return the rows by group and cell type, for the groups with cells of this dimension."""
         found: dict[str, dict[str, np.ndarray]] = {}
         for name, group in self._groups.items():
             for kind, pieces in group.items():

@@ -1,4 +1,4 @@
-"""Gmsh's MSH format: versions 2, 4.0 and 4.1, as text or binary.
+"""Read Gmsh's MSH format: versions 2, 4.0 and 4.1, as text or binary.
 
 The reader is our own because meshio 5.3 fails on Gmsh's 4.0 files, on partitions and on cells
 outside every group, and tags an entity with its first group only.
@@ -48,7 +48,7 @@ _FORMAT = re.compile(rb"\s*(\d(?:\.\d+)?)[ \t]+([01])[ \t]+([48])[ \t\r]*\n")
 _NAME = re.compile(rb'\s*([0-3])\s+-?(\d{1,18})\s+(?:"(.*)"|([^"\s].*?))\s*')
 
 Entity = tuple[int, int]
-"""A dimension and a number."""
+"""An entity is identified by its dimension and its number."""
 
 
 def read(path: Path) -> Contents:
@@ -77,21 +77,22 @@ class _File:
         self.data = data
         self.version = 0.0
         self.byte_order = ""
-        """Empty in a text file."""
+        """The byte order is "<" or ">", or empty in a text file."""
         self.size_bytes = 8
         self.names: dict[Entity, str] = {}
         self.entities: dict[Entity, list[int]] = {}
-        """The physical groups of each entity."""
+        """This maps each entity to its physical groups."""
         self.ghosts: set[int] = set()
         self.partitions = 0
-        """How many there are; version 2 does not say."""
+        """This is the number of partitions, or zero if the file does not state it."""
         self.owners: dict[Entity, int] = {}
-        """The partition of each entity that is in just one."""
+        """This maps each entity that lies in only one partition to that partition."""
         self.partitions_seen: set[int] = set()
         self.labels: list[np.ndarray] = []
         self.points: list[np.ndarray] = []
         self.blocks: list[tuple[str, np.ndarray, list[int]]] = []
-        """A cell type, the cells' node labels, and the physical groups that they all are in."""
+        """A block is a cell type, its cells' node labels, and the physical groups that they are in.
+        """
 
     def read_sections(self) -> None:
         position = 0
@@ -283,7 +284,7 @@ def _check_total(section: Section, announced: int, found: int) -> None:
 
 
 Records = tuple[np.ndarray, np.ndarray, np.ndarray, int]
-"""Each element's type, where its tags start and where its nodes start; and where the last ends."""
+"""Records give each element's type, the starts of its tags and nodes, and the end of all."""
 
 
 def _text_records(values: np.ndarray, count: int) -> Records:

@@ -1,4 +1,4 @@
-"""The sections of a Gmsh file, read alike from text and from binary data."""
+"""Read the sections of a Gmsh file, from text and from binary data alike."""
 
 import re
 from abc import ABC, abstractmethod
@@ -13,7 +13,7 @@ _COUNT_LINE = re.compile(rb"\s*(\d{1,18})[ \t\r]*\n")
 
 
 class Section(ABC):
-    """Numbers in sequence. The types are ``"i"`` (int), ``"s"`` (size_t) and ``"d"`` (double).
+    """A section is a stream of numbers of the types "i" (int), "s" (size_t) and "d" (double).
 
     No count is trusted: one that asks for more than the section holds is an error.
     """
@@ -23,18 +23,18 @@ class Section(ABC):
 
     @abstractmethod
     def table(self, rows: int, *columns: tuple[str, int]) -> list[np.ndarray]:
-        """Rows of ``(type, width)`` fields, as one array for each field."""
+        """Read rows of ``(type, width)`` fields, and return one array for each field."""
 
     @abstractmethod
     def remaining(self) -> np.ndarray:
-        """The ints that are left, without moving on."""
+        """Return the ints that are left, without advancing the position."""
 
     @abstractmethod
     def finished(self) -> bool:
-        """Whether everything has been read."""
+        """Return whether everything has been read."""
 
     def leading_count(self) -> int:
-        """The count that opens a section in version 2, which is text in binary files too."""
+        """Read the count that opens a section in version 2, which is text in binary files too."""
         return self.one("s")
 
     def take(self, kind: str, count: int) -> np.ndarray:
@@ -44,7 +44,7 @@ class Section(ABC):
         return int(self.take(kind, 1)[0])
 
     def counted(self) -> list[int]:
-        """A list of ints that starts with its length."""
+        """Read a list of ints that starts with its length."""
         return self.take("i", self.one("s")).tolist()
 
     def _advance(self, rows: int, width: int, end: int) -> slice:

@@ -1,4 +1,4 @@
-"""HDF5 files, which MED and XDMF keep their arrays in."""
+"""Read the HDF5 files in which MED and XDMF keep their arrays."""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +15,11 @@ from trrbml.files.meshes.text import check_file
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[Any]:
-    """Open a file, and turn the many exceptions that h5py has for a damaged one into ours."""
+    """Open a file, and turn the exceptions that a damaged one causes into an `InputError`.
+
+    h5py reads lazily, so any access in the block may fail, with any of several built-in exceptions.
+    Keep other work out of the block, or its bugs would be reported as damage.
+    """
     import h5py
 
     check_file(path)
@@ -30,7 +34,7 @@ def open_hdf5(path: Path) -> Iterator[Any]:
 
 
 def read_array(group: Any, name: str) -> np.ndarray:
-    """A dataset of numbers, whose claimed size is checked before it is read."""
+    """Return a dataset of numbers, whose claimed size is checked before it is read."""
     if name not in group:
         raise InputError(f"the dataset {group.name.rstrip('/')}/{name.lstrip('/')} is missing")
     dataset = group[name]

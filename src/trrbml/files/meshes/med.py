@@ -1,4 +1,4 @@
-"""Salome's MED format, through meshio.
+"""Read Salome's MED format, through meshio.
 
 Each cell and node has one family, and a family is in any number of groups. meshio 5.3 fails on a
 family without groups, on names outside ASCII, on cells of 9 or 27 nodes and where only some cells
@@ -22,8 +22,8 @@ from trrbml.files.meshes.shapes import SHAPES, unsupported
 from trrbml.files.text import utf8_or_cp1252
 
 _NAME_BYTES = 80
-_STAND_INS = {"QU9": "PY5", "H27": "P13"}
-"""Codes that meshio lacks, and the codes of unsupported cells that they pass under."""
+_SUBSTITUTE_CODES = {"QU9": "PY5", "H27": "P13"}
+"""meshio lacks these cell codes, so they are given to it as codes that we do not support."""
 _TRUE_KINDS = {"pyramid": "quad9", "pyramid13": "hexahedron27"}
 
 
@@ -59,7 +59,7 @@ def _copy_mesh(file: Any, copy: Any) -> None:
 
     blocks = target.create_group("MAI")
     for code in _child(mesh, "MAI"):
-        kind = med_to_meshio_type.get(alias := _STAND_INS.get(code, code), code)
+        kind = med_to_meshio_type.get(alias := _SUBSTITUTE_CODES.get(code, code), code)
         if (kind := _TRUE_KINDS[kind] if alias != code else kind) not in SHAPES:
             raise unsupported(kind)
         if mesh["MAI"][code]["NOD"].size:
@@ -73,7 +73,7 @@ def _copy_mesh(file: Any, copy: Any) -> None:
 
 
 def _child(group: Any, name: str) -> Any:
-    """A subgroup that may be absent. h5py's `get` would take a damaged one for absent too."""
+    """Return a subgroup, or {} if it is absent. h5py's `get` would hide a damaged one."""
     return group[name] if name in list(group) else {}
 
 

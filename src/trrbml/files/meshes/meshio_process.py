@@ -1,4 +1,4 @@
-"""A script: read ``PATH`` with meshio's reader for ``FORMAT``, and pickle it to ``OUT``."""
+"""This script reads ``PATH`` with meshio's reader for ``FORMAT``, and pickles it to ``OUT``."""
 
 import pickle
 import sys

@@ -1,4 +1,4 @@
-"""A meshio.Mesh, whether a caller passed it or meshio read it from a file."""
+"""Convert a meshio.Mesh, whether a caller passed it or meshio read it from a file."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from trrbml.files.meshes.boundaries import find_boundaries
 from trrbml.files.meshes.build import build_body, build_mesh
 from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.shapes import SHAPES, unsupported
-from trrbml.files.meshes.tags import Placed, add_tags
+from trrbml.files.meshes.tags import CellBlock, add_tags
 
 _PHYSICAL = "gmsh:physical"
 
@@ -25,10 +25,10 @@ def from_meshio(mesh: Any, scale: float) -> Mesh:
 
 
 def meshio_contents(mesh: Any) -> Contents:
-    """The groups are its sets of cells and points, its Gmsh groups, or else its cell tags."""
+    """Convert a meshio.Mesh. Its sets and Gmsh groups become groups, or else its cell tags do."""
     contents, points = Contents(), np.asarray(mesh.points)
     contents.add_points(points[:, None] if points.ndim == 1 else points)
-    placed: dict[int, Placed] = {}
+    placed: dict[int, CellBlock] = {}
     total = 0
     for index, block in enumerate(mesh.cells):
         if not len(block):
@@ -61,7 +61,7 @@ def meshio_contents(mesh: Any) -> Contents:
     return contents
 
 
-def _add_physical_groups(contents: Contents, mesh: Any, placed: dict[int, Placed]) -> None:
+def _add_physical_groups(contents: Contents, mesh: Any, placed: dict[int, CellBlock]) -> None:
     names = {tuple(np.ravel(key).tolist()): name for name, key in mesh.field_data.items()}
     for index, (kind, _, rows) in placed.items():
         tags = mesh.cell_data[_PHYSICAL][index]

@@ -1,4 +1,4 @@
-"""The other formats of volume meshes that meshio reads.
+"""Read the other formats of volume meshes that meshio knows.
 
 Its readers print what they skip, and some never return from a file that is cut short. So they run
 in a process of their own, whose output is captured and whose time is limited.
@@ -24,14 +24,15 @@ from trrbml.files.text import utf8_or_cp1252
 
 _NO_VOLUMES = {"obj", "off", "ply", "stl", "svg", "wkt"}
 _SECONDS = 30.0
+"""meshio's process may take this long, plus the file's size over `_BYTES_PER_SECOND`."""
 _BYTES_PER_SECOND = 1e5
 _MEMORY_PER_BYTE = 10
-_LOSS = re.compile(
+_SKIPPED_CELLS_WARNING = re.compile(
     r"cells that meshio cannot handle \(type \d+\)|End-of-file reached|could not parse line"
     r"|doesn't know Gmf(Edges|Triangles|Quadrilaterals|Tetrahedra|Hexahedra|Prisms|Pyramids)\w*"
     r"|expected \d+ markers"
 )
-"""The warnings of meshio's which mean that a part of the mesh is missing."""
+"""These warnings from meshio mean that a part of the mesh is missing."""
 
 
 def read(path: Path) -> Contents:
@@ -82,13 +83,13 @@ def _run_meshio(file_format: str, path: Path, out: Path) -> meshio.Mesh:
     if isinstance(result, str):
         raise InputError(result)
     printed = re.sub(r"\x1b\[[\d;]*m", "", utf8_or_cp1252(done.stderr))
-    if loss := _LOSS.search(" ".join(printed.split())):
+    if loss := _SKIPPED_CELLS_WARNING.search(" ".join(printed.split())):
         raise InputError(f"meshio would leave out a part of the mesh ({loss[0]})")
     return result
 
 
 def _bulk_data(path: Path, folder: Path) -> Path:
-    """A copy of a Nastran file with the first line that meshio needs, and that may be left out."""
+    """Copy a Nastran file, adding the optional line BEGIN BULK, which meshio needs."""
     data = mesh_bytes(path)
     if skipped := re.search(rb"(?im)^(INCLUDE|GRDSET|CQUADX?|CTRIAX|C[A-Z]+\d*(?=\*))\b", data):
         line = data.count(b"\n", 0, skipped.start()) + 1
@@ -111,7 +112,7 @@ def _name_blocks(mesh: meshio.Mesh) -> None:
 
 
 def _localise_sets(mesh: meshio.Mesh) -> None:
-    """meshio's FLAC3D sets count through all blocks, and its cell data are not tags."""
+    """Renumber meshio's FLAC3D sets within each block, and drop cell data that are not tags."""
     starts = np.cumsum([0, *map(len, mesh.cells)])[:-1]
     for members in mesh.cell_sets.values():
         members[:] = [rows - start for rows, start in zip(members, starts, strict=True)]

@@ -1,4 +1,4 @@
-"""The front door: choose a reader, and put the file's name on whatever goes wrong."""
+"""Choose the reader for a mesh file, and put the file's name on its errors."""
 
 import math
 import os
@@ -25,7 +25,7 @@ _MODULES = {
     ".inp": "abaqus",
     ".vtu": "vtu",
 }
-"""Each is imported when it is needed, since meshio and h5py are slow to load."""
+"""Each reader is imported when it is needed, since meshio and h5py are slow to load."""
 
 
 def read_mesh(

@@ -1,4 +1,4 @@
-"""The cell types that are read, with their nodes in meshio's order."""
+"""This module lists the supported cell types, with their nodes in meshio's order."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,10 @@ class Shape(NamedTuple):
     nodes: int
     side_kind: str = ""
     sides: tuple[tuple[int, ...], ...] = ()
-    """Each side's nodes, corners first. The sides are in the order of Abaqus's S1, S2, ..."""
+    """Each side lists its nodes, corners first.
+
+    The sides are in the order of Abaqus's S1, S2, ...
+    """
 
 
 _ENDS = ((0,), (1,))
@@ -52,7 +55,7 @@ for _kind, _corners, _nodes, _side, _sides in [
 
 
 def kind_with(dimension: int, nodes: int) -> str | None:
-    """The cell type of this dimension with this many nodes, if it is one that is read."""
+    """Return the cell type of this dimension with this many nodes, if it is one that is read."""
     found = (k for k, s in SHAPES.items() if (s.dimension, s.nodes) == (dimension, nodes))
     return next(found, None)
 

@@ -1,4 +1,4 @@
-"""Groups from arrays of cell data, as XDMF, VTU and others have them."""
+"""Make groups from arrays of cell data, as XDMF, VTU and other formats have them."""
 
 import re
 from collections import defaultdict
@@ -12,8 +12,9 @@ from trrbml.files.meshes.arrays import distinct, is_whole, split_by
 from trrbml.files.meshes.contents import Contents
 
 _MAX_GROUPS = 10_000
+"""An array with more distinct values than this is not taken for tags."""
 _PHYSICAL = "gmsh:physical"
-_BOOKKEEPING = re.compile(
+_NOT_TAGS = re.compile(
     r"gmsh:(geometrical|bounding_entities)|vtk.*|(global|pedigree).*ids?|partition|rank", re.I
 )
 _TAG_NAME = re.compile(
@@ -22,11 +23,11 @@ _TAG_NAME = re.compile(
     re.I,
 )
 
-Placed = tuple[str, np.ndarray, np.ndarray]
-"""A cell type, the positions of its cells in the file, and their rows in the contents."""
+CellBlock = tuple[str, np.ndarray, np.ndarray]
+"""A block is a cell type, its cells' positions in the file, and their rows in the contents."""
 
-Part = tuple[list[Placed], dict[str, np.ndarray]]
-"""The cells of one grid or piece, and its arrays by name."""
+Part = tuple[list[CellBlock], dict[str, np.ndarray]]
+"""A part is the cells of one grid or piece, and its arrays by name."""
 
 
 def add_tags(contents: Contents, parts: list[Part]) -> None:
@@ -51,7 +52,7 @@ def _tag_names(arrays: Mapping[str, np.ndarray]) -> list[str]:
     names = [
         name
         for name, values in arrays.items()
-        if not _BOOKKEEPING.fullmatch(name)
+        if not _NOT_TAGS.fullmatch(name)
         and (values.dtype.kind != "f" or is_whole(values).all())
         and len(distinct(values)) <= _MAX_GROUPS
     ]

@@ -1,4 +1,4 @@
-"""Bytes, names and numbers from files, with the checks that every format needs."""
+"""Read bytes, numbers and XML from mesh files, with the checks that every format needs."""
 
 import codecs
 import re
@@ -12,7 +12,9 @@ from trrbml.errors import InputError
 from trrbml.files.text import file_size, marked_encoding, read_bytes, utf8_or_cp1252
 
 _MEMORY_PER_BYTE = 5
+"""Parsing a mesh takes about this many times the size of its file."""
 _END_MARK = 7_654_321
+"""This arbitrary number is appended to a text, to show that NumPy parsed all of it."""
 _NOT_INTEGER = re.compile(rb"(?<!\S)(?![+-]?\d+(?!\S))\S+")
 _NOT_NUMBER = re.compile(rb"(?<!\S)(?![+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?(?!\S))\S+")
 
@@ -34,7 +36,9 @@ def mesh_bytes(path: Path) -> bytes:
 
 
 def numbers(text: bytes, dtype: type, place: str, first_line: int | None = None) -> np.ndarray:
-    """All the numbers in ``text``, which starts on ``first_line`` of its file if that is known."""
+    """Return all the numbers in ``text``, which starts on ``first_line`` of its file if that is
+    known.
+    """
     # Older NumPy stops at a bad word without raising; the mark shows that it reached the end.
     try:
         values: np.ndarray = np.fromstring(text + b" %d" % _END_MARK, dtype, sep=" ")
@@ -51,7 +55,7 @@ def numbers(text: bytes, dtype: type, place: str, first_line: int | None = None)
 
 
 def count(word: str | None, place: str) -> int:
-    """A count or an offset, from an XML attribute."""
+    """Parse a count or an offset from an XML attribute."""
     if not re.fullmatch(r"\s*[0-9]{1,18}\s*", word or ""):
         raise InputError(f"{place}: expected a count, found {(word or '')[:30]!r}")
     return int(word or "")

@@ -1,7 +1,7 @@
-"""VTK's XML format for unstructured grids, through meshio.
+"""Read VTK's XML format for unstructured grids, through meshio.
 
-meshio 5.3 keeps only the cells of the last piece, drops cells of some types, and loses its place
-in raw appended data. So it is given one piece at a time, with the arrays inline.
+meshio 5.3 keeps only the cells of the last piece, drops cells of some types, and loses its place in
+raw appended data. So it is given one piece at a time, with the arrays inline.
 """
 
 import base64
@@ -24,13 +24,14 @@ from trrbml.errors import InputError
 from trrbml.files.meshes.arrays import split_by, whole
 from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.shapes import SHAPES, unsupported
-from trrbml.files.meshes.tags import Part, Placed, add_tags
+from trrbml.files.meshes.tags import CellBlock, Part, add_tags
 from trrbml.files.meshes.text import count, mesh_bytes, parse_xml
 from trrbml.files.text import utf8_or_cp1252
 
 _APPENDED = re.compile(rb"(<AppendedData[^>]*>)\s*_")
 _DAMAGE = (ReadError, CorruptionError, ValueError, LookupError, zlib.error, lzma.LZMAError)
 _MAX_NODES = 1000
+"""A cell that claims more nodes than this shows that the offsets are damaged."""
 _MEMORY_PER_ENTRY = 100
 _POLYGON, _PIXEL, _VOXEL = 7, 8, 11
 _ANY_SIZE = {
@@ -45,7 +46,7 @@ _ANY_SIZE = {
     71: ("tetra", "tetra10"),
     72: ("hexahedron",),
 }
-"""VTK's polygons, Lagrange cells and the like, where they are ordinary cells by another name."""
+"""VTK's polygons, Lagrange cells and the like are read if they have these types' nodes."""
 
 
 def read(path: Path) -> Contents:
@@ -71,7 +72,7 @@ def read(path: Path) -> Contents:
 
 
 class _PieceReader(VtuReader):  # type: ignore[misc]
-    """meshio's reader, with each array checked.
+    """This is meshio's reader, with each array checked.
 
     It takes every cell for a polygon, which it never drops; the true codes are in ``types``.
     """
@@ -137,7 +138,7 @@ class _PieceReader(VtuReader):  # type: ignore[misc]
 
 def _add_piece(contents: Contents, piece: _PieceReader) -> Part:
     among = contents.add_points(piece.points)
-    placed: list[Placed] = []
+    placed: list[CellBlock] = []
     for width, positions in split_by(piece.widths):
         table = np.concatenate([b.data for b in piece.cells if b.data.shape[1] == width])
         for code, part in split_by(piece.types[positions]):
@@ -157,7 +158,7 @@ def _kind(code: int, width: int) -> str:
 
 
 def _with_inline_arrays(data: bytes) -> Element:
-    """The XML, with any appended data moved into their arrays as base64."""
+    """Return the XML, with any appended data moved into their arrays as base64."""
     appended = b""
     if (mark := _APPENDED.search(data)) and (end := data.rfind(b"</AppendedData")) > 0:
         appended, data = data[mark.end() : end], data[: mark.end(1)] + data[end:]

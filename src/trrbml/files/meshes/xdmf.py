@@ -1,4 +1,4 @@
-"""XDMF 2 and 3, with the arrays in HDF5, in the XML or in raw files.
+"""Read XDMF 2 and 3, with the arrays in HDF5, in the XML or in raw files.
 
 The reader is our own because meshio 5.3 refuses files with several grids, which is how FEniCS
 writes tags, and mixed cells of second order.
@@ -18,7 +18,7 @@ from trrbml.files.meshes.arrays import gather, split_by, whole
 from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.hdf5 import open_hdf5, read_array
 from trrbml.files.meshes.shapes import SHAPES, unsupported
-from trrbml.files.meshes.tags import Part, Placed, add_tags
+from trrbml.files.meshes.tags import CellBlock, Part, add_tags
 from trrbml.files.meshes.text import check_file, count, mesh_bytes, numbers, parse_xml
 
 _MAX_REFERENCES = 10
@@ -58,7 +58,7 @@ def read(path: Path) -> Contents:
             among = known[0][1]
         else:
             raise InputError(f"grid {grid.get('Name', '')!r} has no <Geometry>")
-        placed: list[Placed] = [
+        placed: list[CellBlock] = [
             (kind, positions, contents.add_cells(kind, nodes, among))
             for topology in grid.findall("Topology")[:1]
             for kind, positions, nodes in file.cells(topology)
@@ -72,7 +72,7 @@ def read(path: Path) -> Contents:
 
 
 def _grids(root: Element) -> Iterator[Element]:
-    """The grids that have cells; of a series in time, only the first step."""
+    """Yield the grids that have cells; of a series in time, only the first step."""
     later = {
         grid
         for series in root.iter("Grid")
@@ -88,7 +88,7 @@ class _File:
         self.root, self.folder = root, folder
 
     def points(self, geometry: Element) -> np.ndarray:
-        geometry = self._followed(geometry)
+        geometry = self._dereference(geometry)
         layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
         if layout not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
             raise InputError(f"<Geometry>: the type {layout!r} is not supported")
@@ -100,10 +100,10 @@ class _File:
         return np.column_stack(columns)
 
     def cells(self, topology: Element) -> list[tuple[str, np.ndarray, np.ndarray]]:
-        """Each cell type, with the positions of its cells in the file and their nodes."""
+        """Return each cell type, with the positions of its cells in the file and their nodes."""
         from meshio.xdmf.common import xdmf_to_meshio_type
 
-        topology = self._followed(topology)
+        topology = self._dereference(topology)
         name = topology.get("TopologyType", topology.get("Type", ""))
         kinds = {key.lower(): kind for key, kind in xdmf_to_meshio_type.items()}
         kind = kinds.get(name.lower(), name.lower())
@@ -127,7 +127,7 @@ class _File:
         return [(kind, positions, nodes - base) for kind, positions, nodes in blocks]
 
     def cell_data(self, grid: Element) -> dict[str, np.ndarray]:
-        """The arrays with one number for each cell."""
+        """Return the arrays with one number for each cell."""
         arrays = {
             attribute.get("Name", ""): self._values(attribute)
             for attribute in grid.findall("Attribute")
@@ -137,8 +137,8 @@ class _File:
         }
         return {name: values for name, values in arrays.items() if values.shape[1:] in ((), (1,))}
 
-    def _followed(self, element: Element) -> Element:
-        """The element that a chain of references leads to."""
+    def _dereference(self, element: Element) -> Element:
+        """Return the element that a chain of references leads to."""
         for _ in range(_MAX_REFERENCES):
             if (reference := element.get("Reference")) is None:
                 return element
@@ -158,7 +158,7 @@ class _File:
         return self._item(item, f"<{parent.tag}>")
 
     def _item(self, item: Element, place: str) -> np.ndarray:
-        item = self._followed(item)
+        item = self._dereference(item)
         if item.get("ItemType", "Uniform").lower() != "uniform":
             raise InputError(
                 f"{place}: data of the type {item.get('ItemType')!r} are not supported"

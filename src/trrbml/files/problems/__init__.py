@@ -1,8 +1,8 @@
-"""Problem files, and the same sections stated in Python.
+"""Read problem files, and the same sections stated in Python.
 
 `document` reads TOML and `schema` checks its form. `geometry` gets the mesh, `physics` the model,
-and `experiment` the times, inputs and readings. `tables` stands in for a log where Python passes
-columns. `reader` puts these together.
+and `experiment` the times, inputs and readings. `tables` takes the place of a log where Python
+passes columns. `reader` puts these together.
 """
 
 from trrbml.files.problems.reader import heat_problem, load

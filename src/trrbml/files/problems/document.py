@@ -1,4 +1,4 @@
-"""The TOML of a problem file, and the paths in it."""
+"""Parse the TOML of a problem file, and resolve the paths in it."""
 
 import re
 import tomllib
@@ -10,8 +10,9 @@ from trrbml.files.text import read_text
 from trrbml.limits import MAX_PROBLEM_FILE_BYTES
 
 _SHOWN = 60
+"""An error quotes at most this many characters of a line."""
 _QUOTED_OR_NO_BREAK = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\xa0\u202f]""")
-_SLIPS = (
+_COMMON_MISTAKES = (
     (r'"[^"]*\\', "write a path with / or between single quotes"),
     ("[“”„‘’]", 'use plain quotes: "'),
     (r"=\s*-?\d+,\d", "the decimal mark is a point"),
@@ -32,8 +33,8 @@ def read_document(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: a value is too long or too deep") from None
 
 
-def beside(folder: Path, name: str) -> Path:
-    """A path from the file's folder. One written on Windows works elsewhere too."""
+def resolve_path(folder: Path, name: str) -> Path:
+    """Return the path ``name`` relative to ``folder``. Windows' backslashes work everywhere."""
     path = folder / name
     try:
         return path if "\\" not in name or path.exists() else folder / name.replace("\\", "/")
@@ -45,5 +46,7 @@ def _explained(message: str, text: str) -> str:
     if not (found := re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", message, re.DOTALL)):
         return f": not valid TOML: {message}"
     line = text.split("\n")[int(found[2]) - 1].strip()[: 4 * _SHOWN]
-    advice = next((f"; {hint}" for slip, hint in _SLIPS if re.search(slip, line)), "")
+    advice = next(
+        (f"; {hint}" for pattern, hint in _COMMON_MISTAKES if re.search(pattern, line)), ""
+    )
     return f", line {found[2]}: not valid TOML: {found[1]} in {line[:_SHOWN]!r}{advice}"

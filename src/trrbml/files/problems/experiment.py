@@ -1,4 +1,4 @@
-"""The time grid, the inputs and the readings, from the log and the sections about them."""
+"""Derive the time grid, the inputs and the readings from the log and its sections."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -13,18 +13,28 @@ from trrbml.fem.profiles import Grid
 from trrbml.fem.statement import Column, Series
 from trrbml.files.logs import Log, read_log
 from trrbml.files.problems import schema
-from trrbml.files.problems.document import beside
+from trrbml.files.problems.document import resolve_path
 from trrbml.files.problems.tables import table_log
 from trrbml.problem.objective import Channel, check_loss
 
 _LONG_GAP = 10
-"""In usual spacings. Half as many count too, if they are a twentieth of the run."""
+"""A gap in an input draws a warning if it exceeds this many usual spacings."""
+_RUN_PARTS = 20
+"""Half as many spacings suffice if the gap also exceeds the run's length divided by this."""
+_OVERSAMPLING = 1.5
+"""An input is checked for lost detail if it has more than this many values per time step."""
+_MIN_STEP_IN_ROUNDINGS = 500
+"""A time step must be this many times the rounding error of the times."""
+_SAME_TIME = 1e-6
+"""Two times count as equal if they differ by less than this fraction of a step."""
+_BYTES_PER_READING = 16.0
+"""A reading is stored as a time and a value."""
 _MISSED = 0.1
-"""The part of an input's range that a coarse step may pass over without a warning."""
+"""The time grid may miss this fraction of an input's range without a warning."""
 
 
 class Schedule:
-    """A run's times, and the log that goes with them."""
+    """A schedule holds a run's time grid, and the log that supplies its inputs and readings."""
 
     def __init__(
         self, sections: schema.Sections, inputs: Mapping[Column, str], folder: Path
@@ -40,23 +50,25 @@ class Schedule:
                 places.setdefault(sensor.column, f"[sensors.{name}] column")
         self._log = _read(sections.data, places, folder)
         self.warnings = list(self._log.warnings if self._log else ())
-        self._grid, self._end, self._slack = _grid(sections.time, self._log)
-        if sections.fit.skip > self._end - self._grid.start + self._slack:
-            doubts = [f"; {doubt}" for doubt in self.warnings if "read as seconds" in doubt]
+        self._grid, self._end, self._tolerance = _grid(sections.time, self._log)
+        if sections.fit.skip > self._end - self._grid.start + self._tolerance:
+            notes = [f"; {note}" for note in self.warnings if "read as seconds" in note]
             raise InputError(
                 f"[fit] skip: {sections.fit.skip:g} s leave out the whole run of "
-                f"{self._end - self._grid.start:g} s{''.join(doubts)}"
+                f"{self._end - self._grid.start:g} s{''.join(notes)}"
             )
         self._inputs = {column: self._input(column, place) for column, place in inputs.items()}
 
     def experiment(self, sensors: Iterable[str]) -> Experiment:
         fit, channels, skipped = self._sections.fit, [], {}
         logged = sum(sensor.column is not None for sensor in self._sections.sensors.values())
-        limits.check_memory("[sensors]", 16.0 * logged * len(self._log.times if self._log else ()))
+        limits.check_memory(
+            "[sensors]", _BYTES_PER_READING * logged * len(self._log.times if self._log else ())
+        )
         for name in sensors:
             sensor = self._sections.sensors.get(name, schema.Sensor())
             times, values = self._readings(f"[sensors.{name}]", sensor)
-            first = np.searchsorted(times, self._grid.start + fit.skip - self._slack)
+            first = np.searchsorted(times, self._grid.start + fit.skip - self._tolerance)
             if sensor.column is not None and first == len(times):
                 self.warnings.append(
                     f"[sensors.{name}] column: {sensor.column!r} has no reading from "
@@ -89,7 +101,7 @@ class Schedule:
             raise InputError(f"{place} scale: must not be zero")
         times, values = self._series(sensor.column, place)
         start, dt, steps = self._grid
-        inside = (times >= start - self._slack) & (times <= self._end + self._slack)
+        inside = (times >= start - self._tolerance) & (times <= self._end + self._tolerance)
         times = np.clip(times[inside], start, start + dt * steps)
         return times, values[inside] * (sensor.scale or 1.0)
 
@@ -98,14 +110,14 @@ class Schedule:
         start, end, label = self._grid.start, self._end, f"{place}: column {column!r}"
         if not len(times):
             raise InputError(f"{label} has no values")
-        if times[0] > start + self._slack or times[-1] < end - self._slack:
+        if times[0] > start + self._tolerance or times[-1] < end - self._tolerance:
             raise InputError(
                 f"{label} covers {times[0]:.10g} to {times[-1]:.10g} s, but the run is from "
                 f"{start:.10g} to {end:.10g} s; shorten it with [time] start and end, or "
                 "[data] from and to"
             )
         self._warn_of_gaps(label, times)
-        self._warn_of_detail(label, times, values)
+        self._warn_of_coarse_step(label, times, values)
         return times, values
 
     def _warn_of_gaps(self, label: str, times: np.ndarray) -> None:
@@ -116,7 +128,9 @@ class Schedule:
         gaps = np.diff(times)
         # The column's own spacing, unless so little of it is left that gaps make up the median.
         usual = np.median(gaps if len(gaps) > _LONG_GAP else np.diff(self._log.times))
-        long = (gaps > _LONG_GAP * usual) | (gaps > max(_LONG_GAP / 2 * usual, (end - start) / 20))
+        long = (gaps > _LONG_GAP * usual) | (
+            gaps > max(_LONG_GAP / 2 * usual, (end - start) / _RUN_PARTS)
+        )
         long &= (gaps > self._grid.dt) & (times[1:] > start) & (times[:-1] < end)
         if long.any():
             worst = int(np.argmax(gaps * long))
@@ -127,10 +141,10 @@ class Schedule:
                 f"{more}; this input is taken as a straight line across it"
             )
 
-    def _warn_of_detail(self, label: str, times: np.ndarray, values: np.ndarray) -> None:
+    def _warn_of_coarse_step(self, label: str, times: np.ndarray, values: np.ndarray) -> None:
         start, dt, steps = self._grid
         inside = (times >= start) & (times <= self._end)
-        if inside.sum() <= 1.5 * (steps + 1):
+        if inside.sum() <= _OVERSAMPLING * (steps + 1):
             return
         grid = start + dt * np.arange(steps + 1)
         seen = np.interp(times[inside], grid, np.interp(grid, times, values))
@@ -155,7 +169,7 @@ def _read(data: schema.Data | None, places: Mapping[Column, str], folder: Path) 
         if not isinstance(data.file, str):
             return table_log(data, list(places))
         return read_log(
-            beside(folder, data.file),
+            resolve_path(folder, data.file),
             time=data.time,
             columns=list(places),
             first=data.first,
@@ -172,7 +186,10 @@ def _read(data: schema.Data | None, places: Mapping[Column, str], folder: Path) 
 
 
 def _grid(given: schema.Time, log: Log | None) -> tuple[Grid, float, float]:
-    """The grid, which reaches the end or passes it; the end; and the rounding of times."""
+    """Return the time grid, the end of the run, and the tolerance for comparing times.
+
+    The grid's last step passes the end if the step does not divide the run.
+    """
     start, step, end = given.start, given.step, given.end
     if log is not None:
         start = float(log.times[0]) if start is None else start
@@ -193,10 +210,10 @@ def _grid(given: schema.Time, log: Log | None) -> tuple[Grid, float, float]:
         if (whole := np.rint(span / step)) >= 1 and abs(span / whole - step) <= rounding:
             step = float(span / whole)
     limits.check_count(setting, span / step, limits.MAX_STEPS, "steps")
-    if step < 500 * rounding:
+    if step < _MIN_STEP_IN_ROUNDINGS * rounding:
         raise InputError(
             f"{setting}: {step:g} s is lost in the rounding of times near {end:.10g} s; "
             "count the times from the start of the run"
         )
-    slack = max(1e-6 * min(step, span), rounding)
-    return Grid(start, step, max(math.ceil((span - slack) / step), 1)), end, slack
+    tolerance = max(_SAME_TIME * min(step, span), rounding)
+    return Grid(start, step, max(math.ceil((span - tolerance) / step), 1)), end, tolerance

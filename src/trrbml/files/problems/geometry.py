@@ -1,4 +1,4 @@
-"""The mesh that a [mesh] section describes."""
+"""Build or read the mesh that a [mesh] section describes."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ from trrbml.errors import InputError, prefix_errors
 from trrbml.fem.layers import layered_mesh
 from trrbml.fem.mesh import Mesh
 from trrbml.files.problems import schema
-from trrbml.files.problems.document import beside
+from trrbml.files.problems.document import resolve_path
 
 
 def section_mesh(section: schema.Mesh, folder: Path) -> Mesh:
@@ -25,10 +25,10 @@ def section_mesh(section: schema.Mesh, folder: Path) -> Mesh:
     from trrbml.files.meshes.objects import from_meshio
 
     scale = section.scale or 1.0
-    facets = None if section.boundary_file is None else beside(folder, section.boundary_file)
+    facets = None if section.boundary_file is None else resolve_path(folder, section.boundary_file)
     with prefix_errors("[mesh] file"):
         if isinstance(section.file, str):
-            return read_mesh(beside(folder, section.file), boundary_file=facets, scale=scale)
+            return read_mesh(resolve_path(folder, section.file), boundary_file=facets, scale=scale)
         if facets is not None:
             raise InputError("`boundary_file` needs a path here")
         return from_meshio(section.file, scale)

@@ -1,4 +1,4 @@
-"""From checked sections to a heat model: every name is looked up, and every sign checked."""
+"""Turn checked sections into a heat model, looking up every name and checking every sign."""
 
 from collections.abc import Iterable
 
@@ -21,7 +21,11 @@ from trrbml.problem.parameters import Parameter
 
 
 class Physics:
-    """All that can be settled without the mesh is settled on construction, as that is quick."""
+    """This class builds the heat model.
+
+    Its constructor makes all checks that need no mesh, so that they fail before a large mesh is
+    read.
+    """
 
     def __init__(self, sections: schema.Sections) -> None:
         limits.check_count(
@@ -30,7 +34,7 @@ class Physics:
         limits.check_count("[sensors]", len(sections.sensors), limits.MAX_SENSORS, "sensors")
         self._sections = sections
         self.inputs: dict[Column, str] = {}
-        """The columns that drive the model, each with the first place that uses it."""
+        """This maps each column that drives the model to the first key that uses it."""
         self.warnings: list[str] = []
         self._parameters = {n: _parameter(n, given) for n, given in sections.parameters.items()}
         self._unused = dict.fromkeys(self._parameters)
@@ -82,7 +86,9 @@ class Physics:
     def _boundary(self, place: str, given: schema.Boundary) -> Boundary:
         for key in ("flux", "convection") if given.temperature is not None else ():
             if getattr(given, key) is not None:
-                raise InputError(f"{place}: a held `temperature` excludes `{key}`; give only one")
+                raise InputError(
+                    f"{place}: a prescribed `temperature` excludes `{key}`; give only one"
+                )
         return Boundary(
             self._signal(f"{place} temperature", given.temperature),
             self._signal(f"{place} flux", given.flux),

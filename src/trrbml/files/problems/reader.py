@@ -1,4 +1,4 @@
-"""The front doors: a problem from a file, or from the same sections in Python."""
+"""Make a problem from a file, or from the same sections in Python."""
 
 import os
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""The sections and keys of a problem, and the check of their form."""
+"""Declare the sections and keys of a problem, and check their types."""
 
 import datetime
 import os
@@ -135,7 +135,7 @@ _NAMED: _Kinds = {"parameters": Range, "regions": Region, "boundaries": Boundary
 
 
 def checked_sections(document: Mapping[str, Any]) -> Sections:
-    """Each key is converted on its own, so that an error can name its place."""
+    """Convert a document to `Sections`, key by key, so that an error can name its place."""
     given = {name: section for name, section in document.items() if section is not None}
     _check_version(given.pop("version", VERSION))
     sections: dict[str, Any] = {}
@@ -219,7 +219,7 @@ def _value(annotation: Any, value: Any, place: str) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """Python's own type for a NumPy value, a tuple or a path."""
+    """Convert a NumPy value, a tuple or a path to the type that TOML would give."""
     if isinstance(value, np.datetime64):
         return str(value)
     if isinstance(value, np.ndarray | np.generic):

@@ -1,4 +1,4 @@
-"""A mapping of columns, or a DataFrame, in place of a log file."""
+"""Read a mapping of columns, or a DataFrame, in place of a log file."""
 
 import datetime
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from trrbml.files.logs import Log
 from trrbml.files.problems import schema
 
 INDEX = "index"
-"""The name of a DataFrame's index as a column."""
+"""A DataFrame's index goes by this column name."""
 
 _SECOND = np.timedelta64(1, "s")
 
@@ -23,7 +23,7 @@ def is_table(value: Any) -> bool:
 
 
 def time_column(table: Any) -> str:
-    """The column of times in a table that came without a `time` key."""
+    """Return the column of times in a table that came without a `time` key."""
     for name in _names(table):
         if str(name).lower() == "time":
             return str(name)
@@ -118,7 +118,7 @@ def _numbers(key: Column, values: np.ndarray) -> np.ndarray:
 
 
 def _date(value: Any, place: str) -> np.datetime64:
-    """A date with a zone is taken in UTC."""
+    """Parse an ISO date. One with a time zone is converted to UTC."""
     try:
         moment = datetime.datetime.fromisoformat(str(value))
     except ValueError:
