@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
+import scipy.sparse as sp
 from sksparse.cholmod import analyze
 
 import trrbml
@@ -17,7 +18,7 @@ class Plain:
     def __init__(self, problem: trrbml.Problem, mode: str = "simplicial") -> None:
         """For a zero initial state and a constant mass. Nothing in here is timed."""
         self.problem, self.tracking = problem, problem.objective
-        self.mass = (problem.mass.matrices[0] / problem.dt).tocsr()
+        self.mass = (problem.experiment.mass.matrices[0] / problem.dt).tocsr()
         target = self.tracking.target
         self.target = target if isinstance(target, np.ndarray) else target[1:]
         self.symbolic = analyze(self._system(problem.box.start), mode=mode)
@@ -26,11 +27,15 @@ class Plain:
         self.evaluations = 0
 
     def _system(self, mu: np.ndarray) -> Any:
-        terms = self.problem.stiffness
-        return (self.mass + terms.combine(terms.weights.values(mu))).tocsc()
+        terms = self.problem.experiment.stiffness
+        return sp.csc_matrix(self.mass + terms.combine(terms.weights.values(mu)))
 
     def __call__(self, mu: np.ndarray) -> tuple[float, np.ndarray]:
-        problem, sources, stiffness = self.problem, self.problem.sources, self.problem.stiffness
+        problem, sources, stiffness = (
+            self.problem,
+            self.problem.experiment.sources,
+            self.problem.experiment.stiffness,
+        )
         observe, product = self.tracking.observe, self.tracking.product
         back = None if observe is None else observe.T.tocsr()
         mu = np.asarray(mu, dtype=float)
@@ -59,7 +64,7 @@ class Plain:
                 pairs[q] += p @ (matrix @ u)
             if loads_vary:
                 load_pairs += profiles[k] * (sources.vectors @ p)
-        offset, weight = mu - problem.penalty_centre, problem.penalty_weight
+        offset, weight = mu - problem.prior.centre, problem.prior.weight
         gradient = 2 * problem.dt * (load_pairs @ load_slopes - pairs @ slopes)
         return problem.dt * value + weight * offset @ offset, gradient + 2 * weight * offset
 

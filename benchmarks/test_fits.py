@@ -107,7 +107,7 @@ def test_one_evaluation(solver, target, benchmark, record, plain_evaluation):
 
 def test_29_parameters(benchmark, record, plain_evaluation):
     problem = building(parameters="all")
-    truth, ranges = problem.penalty_centre, problem.box.upper - problem.box.lower
+    truth, ranges = problem.prior.centre, problem.box.upper - problem.box.lower
     ours, results = measure.fits(
         partial(building, parameters="all"), truth, benchmark, 2e-3 * ranges
     )

@@ -27,7 +27,7 @@ def single_thread():
 @pytest.fixture(scope="module")
 def building():
     problem = trrbml.examples.building(steps=10)
-    matrices = [*problem.mass.matrices, *problem.stiffness.matrices]
+    matrices = [*problem.experiment.mass.matrices, *problem.experiment.stiffness.matrices]
     family = MatrixFamily(matrices)
     theirs = cholmod.cholesky(sum(matrices).tocsc(), mode="simplicial")
     return family, family.factorise(np.ones(4)), theirs, matrices[0]

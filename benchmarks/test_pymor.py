@@ -21,10 +21,10 @@ def models():
     problem = trrbml.examples.building()
     mass, *parts = (
         pymor.NumpyMatrixOperator(matrix.tocsc())
-        for matrix in (*problem.mass.matrices, *problem.stiffness.matrices)
+        for matrix in (*problem.experiment.mass.matrices, *problem.experiment.stiffness.matrices)
     )
     weights = [1.0, *(pymor.ProjectionParameterFunctional("mu", 2, i) for i in range(2))]
-    load = pymor.VectorOperator(mass.source.from_numpy(80 * problem.sources.vectors.T))
+    load = pymor.VectorOperator(mass.source.from_numpy(80 * problem.experiment.sources.vectors.T))
     ramp = pymor.GenericParameterFunctional(lambda mu: min(2 * mu["t"][0], 1), {"t": 1})
     return problem, pymor.InstationaryModel(
         T=problem.dt * problem.steps,

@@ -11,6 +11,7 @@ import meshio
 import numpy as np
 
 import trrbml
+from trrbml.problem.problem import refined
 
 HERE = Path(__file__).parent
 PLANTED = {
@@ -52,7 +53,7 @@ def write_log(folder, name, **columns):
     logged = [
         (s.pop("column"), s.pop("scale", 1), s["sigma"]) for s in sections["sensors"].values()
     ]
-    problem = trrbml.heat_problem(**sections | {"data": columns}).halved()
+    problem = refined(trrbml.heat_problem(**sections | {"data": columns}))
     outputs = trrbml.FullOrderModel(problem).outputs(PLANTED[name])
     grid, noise = problem.dt * np.arange(problem.steps + 1), np.random.default_rng(1)
     for (column, scale, sigma), values in zip(logged, outputs.T, strict=True):

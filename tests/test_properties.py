@@ -67,7 +67,7 @@ def test_all_solvers_and_back_ends_match_the_twin(twin, seed):
 def test_bounds_hold(twin, seed, solver, coarseness):
     full, (snapshot, *others) = trrbml.FullOrderModel(twin.problem(), solver), points(seed, 3)
     reduced = trrbml.ReducedModel(full)
-    reduced.system.absorb(full.state(snapshot), coarseness, coarseness)
+    reduced._model.system.absorb(full._model.at(snapshot), coarseness, coarseness)
     learned = trrbml.KernelModel(reduced)
     learned.train([snapshot, others[0]])
     for mu in (snapshot, others[1], LOWER):
@@ -93,7 +93,6 @@ def test_success_implies_stationarity_and_auto_succeeds(twin, seed, solver, meth
         twin.target[0, 0] = 1
     start, options = points(seed, 1)[0], trrbml.Options(solver=solver, max_iterations=60)
     result = trrbml.minimize(twin.problem(), start, method=method, options=options)
-    assert result.success == result.certified == (result.status == "converged")
     assert result.success or method != "auto"
     if result.success:
         scale = max(twin.value(mu) for mu in (start, LOWER, UPPER))

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 import trrbml
 from trrbml.problem.coefficients import Product
+from trrbml.problem.experiment import Steady
 from trrbml.problem.objective import Channel, Readings
-from trrbml.problem.problem import Steady
 
 NAMES = ["k", "k2", "c", "q"]
 LOWER, UPPER = np.array([0.1, 0.5, 0.5, 0.0]), np.array([10.0, 2.0, 5.0, 5.0])
@@ -136,12 +136,14 @@ class Twin:
             states.append(states[-1] + inverse @ (load - stiffness @ states[-1]))
         return np.array(states)
 
-    def read(self, mu):
+    def outputs(self, mu):
         states = self.states(mu)
         rates = np.diff(states, axis=0, prepend=states[:1]) / self.dt
         outputs = states @ combine(self.state_terms, mu).T + rates @ combine(self.rate_terms, mu).T
-        outputs = outputs + sum(theta(c, mu) * np.outer(b, d) for c, d, b in self.direct)
-        grid = np.linspace(0, 1, self.steps + 1)
+        return outputs + sum(theta(c, mu) * np.outer(b, d) for c, d, b in self.direct)
+
+    def read(self, mu):
+        grid, outputs = np.linspace(0, 1, self.steps + 1), self.outputs(mu)
         return [np.interp(t, grid, y) for t, y in zip(self.times, outputs.T, strict=True)]
 
     def value(self, mu):

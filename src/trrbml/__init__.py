@@ -13,14 +13,14 @@ if TYPE_CHECKING:
     from trrbml.files.export import export_fields as export_fields
     from trrbml.files.problems import heat_problem as heat_problem
     from trrbml.files.problems import load as load
-    from trrbml.models.kernel import KernelModel as KernelModel
-    from trrbml.models.linear.full import FullOrderModel as FullOrderModel
-    from trrbml.models.linear.reduced import ReducedModel as ReducedModel
+    from trrbml.models.tiers import FullOrderModel as FullOrderModel
+    from trrbml.models.tiers import KernelModel as KernelModel
+    from trrbml.models.tiers import ReducedModel as ReducedModel
     from trrbml.optimize.options import Options as Options
     from trrbml.problem.coefficients import Coefficient as Coefficient
-    from trrbml.problem.objective import Tikhonov as Tikhonov
     from trrbml.problem.objective import Tracking as Tracking
     from trrbml.problem.parameters import Parameter as Parameter
+    from trrbml.problem.prior import Tikhonov as Tikhonov
     from trrbml.problem.problem import Problem as Problem
     from trrbml.report import plot as plot
     from trrbml.report.page import write_report as write_report
@@ -37,15 +37,15 @@ __version__ = "0.1.0"
 _MODULES = {"examples": "trrbml.examples", "plot": "trrbml.report.plot"}
 _HOMES = {
     "Coefficient": "trrbml.problem.coefficients",
-    "FullOrderModel": "trrbml.models.linear.full",
+    "FullOrderModel": "trrbml.models.tiers",
     "InputError": "trrbml.errors",
-    "KernelModel": "trrbml.models.kernel",
+    "KernelModel": "trrbml.models.tiers",
     "Options": "trrbml.optimize.options",
     "Parameter": "trrbml.problem.parameters",
     "Problem": "trrbml.problem.problem",
-    "ReducedModel": "trrbml.models.linear.reduced",
+    "ReducedModel": "trrbml.models.tiers",
     "Result": "trrbml.runs.result",
-    "Tikhonov": "trrbml.problem.objective",
+    "Tikhonov": "trrbml.problem.prior",
     "Tracking": "trrbml.problem.objective",
     "export_fields": "trrbml.files.export",
     "heat_problem": "trrbml.files.problems",

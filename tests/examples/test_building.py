@@ -52,7 +52,7 @@ def test_recovers_all_29_parameters():
     result, box = trrbml.minimize(problem), problem.box
     assert result.certified
     assert result.evaluations["fom"] <= 20
-    assert np.all(np.abs(result.x - problem.penalty_centre) < 2e-3 * (box.upper - box.lower))
+    assert np.all(np.abs(result.x - problem.prior.centre) < 2e-3 * (box.upper - box.lower))
     assert result.parameters["door_10"] == pytest.approx(0.03, rel=1e-3)
 
 

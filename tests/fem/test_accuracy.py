@@ -7,6 +7,7 @@ from scipy.special import j0, j1, jn_zeros
 
 import trrbml
 from trrbml.files.problems import heat_problem, load
+from trrbml.problem.problem import refined
 
 
 def test_nafems_t3(samples):
@@ -110,7 +111,7 @@ def test_order_in_time(kind):
         initial={"temperature": 0},
         sensors={"mean": {"mean": "far"}},
     )
-    coarse, fine = (readings(p)["mean"][-1] - np.sin(3) for p in (problem, problem.halved()))
+    coarse, fine = (readings(p)["mean"][-1] - np.sin(3) for p in (problem, refined(problem)))
     assert np.log2(coarse / fine) == pytest.approx(1, abs=0.02)
 
 

@@ -8,6 +8,7 @@ from fem.bodies import UNIT, box, readings, slab, warped
 
 import trrbml
 from trrbml.files.problems import heat_problem
+from trrbml.problem.problem import refined
 
 NAMES = [
     "k",
@@ -74,7 +75,7 @@ def test_gradient_for_every_kind_of_parameter(solver, start):
 def test_halving_gives_the_model_of_half_the_step(start):
     problem = pickle.loads(pickle.dumps(everything(start)))
     halved, direct = (
-        trrbml.FullOrderModel(p) for p in (problem.halved(), everything(start, 0.005))
+        trrbml.FullOrderModel(p) for p in (refined(problem), everything(start, 0.005))
     )
     assert halved.outputs(MU) == pytest.approx(direct.outputs(MU), rel=1e-12)
     assert halved.evaluate(MU).value == pytest.approx(direct.evaluate(MU).value, rel=1e-12)
@@ -92,7 +93,7 @@ def test_temperatures_include_the_held_nodes(start):
         assert field[x == 1] == pytest.approx(1.5 if (start, step) == (1.5, 0) else MU[5])
     assert surface[-1] == pytest.approx(MU[6] * (2 + np.sin(6)))
     with pytest.raises(trrbml.InputError, match="another problem"):
-        problem.halved().temperatures(trajectory, 0, MU)
+        refined(problem).temperatures(trajectory, 0, MU)
 
 
 def test_a_steady_field_is_linear_between_held_ends():
@@ -121,5 +122,5 @@ def test_terms_with_one_coefficient_are_merged():
         boundaries={"left": {"flux": 2}},
         initial={"temperature": 300},
     )
-    terms = problem.mass, problem.stiffness, problem.sources
+    terms = problem.experiment.mass, problem.experiment.stiffness, problem.experiment.sources
     assert [len(group.weights) for group in terms] == [1, 2, 1]

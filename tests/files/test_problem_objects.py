@@ -113,7 +113,10 @@ def flattened(points):
         ({"mesh": tangled()}, "the quad at [0.25, 0.25] is degenerate"),
         ({"mesh": box("triangle", 2, flattened)}, "the triangle at [0, 0.25] is degenerate"),
         ({"mesh": {"file": box("quad", 1), "symmetry": "spherical"}}, "needs a 1D mesh"),
-        ({"mesh": box("line", 1), "boundaries": HELD | {"x1": HELD["x0"]}}, "every node is held"),
+        (
+            {"mesh": box("line", 1), "boundaries": HELD | {"x1": HELD["x0"]}},
+            "every node has a prescribed",
+        ),
         ({"mesh": 3}, "expected a path or a meshio.Mesh"),
         (
             {"mesh": marked("twin", 0), "boundaries": HELD | {"twin": {"flux": 1}}},

@@ -7,7 +7,8 @@ from scipy.signal import lfilter
 from trrbml.linalg.field import Field, total
 from trrbml.linalg.hapod import Hapod
 from trrbml.linalg.orthogonal import Basis
-from trrbml.schemes.basis import Steps, TimeBasis, independent
+from trrbml.schemes.basis import TimeBasis, independent
+from trrbml.schemes.euler import ImplicitEuler
 from trrbml.schemes.krylov import KrylovSolver
 from trrbml.schemes.truncation import truncation_errors
 from trrbml.solvers.cholesky import MatrixFamily
@@ -73,7 +74,7 @@ def test_the_basis_in_time_holds_the_response_at_every_rate(steps):
     k, dt = np.arange(1, steps + 1), 0.01
     spike = 1.0 * (k == steps // 2 + 1)
     profiles = [np.minimum(k / 5, 1), np.random.default_rng(4).standard_normal(steps), spike]
-    basis = TimeBasis(independent([*profiles, 3 * profiles[0]], steps, 3), dt)
+    basis = TimeBasis(independent([*profiles, 3 * profiles[0]], steps, 3), ImplicitEuler(steps, dt))
     rates, shift = np.r_[0, np.geomspace(1e-3 / steps, 1e5, 60)] / dt, basis.slowest_rate() / 2
     assert basis.size <= min(steps, 3 * 70)
     for b in profiles:
@@ -89,14 +90,17 @@ def test_the_basis_in_time_holds_the_response_at_every_rate(steps):
 
 def test_the_truncation_bound_sees_a_basis_that_is_wrong():
     k = np.arange(1.0, 501)
-    basis, other = TimeBasis(independent([np.ones(500)], 500, 1), 1.0), np.sin(k)
+    basis, other = (
+        TimeBasis(independent([np.ones(500)], 500, 1), ImplicitEuler(500, 1.0)),
+        np.sin(k),
+    )
     assert truncation_errors(basis, other, basis.slowest_rate() / 2)[0] > np.linalg.norm(other) / 2
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-6, 1e-11])
 @pytest.mark.parametrize("rank", [1, 12])
 def test_krylov_stops_by_the_true_residual(rank, tolerance):
-    rng, size, axis, shift = np.random.default_rng(5), 600, Steps(200, 0.01), 10.0
+    rng, size, axis, shift = np.random.default_rng(5), 600, ImplicitEuler(200, 0.01), 10.0
     mass, stiffness = sp.diags(rng.uniform(1, 2, size), format="csr"), 3e3 * laplacian(size)
     family = MatrixFamily([mass, stiffness])
     solver = KrylovSolver(family, np.array([1.0, 0]), np.array([0, 1.0]), axis, shift)

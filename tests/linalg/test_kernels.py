@@ -14,7 +14,8 @@ from trrbml._kernels import dual_norm, gaussian
 from trrbml.errors import NotDefiniteError
 from trrbml.linalg.field import Field
 from trrbml.linalg.symmetric import SparseSymmetric
-from trrbml.schemes.basis import Steps, TimeBasis, independent
+from trrbml.schemes.basis import TimeBasis, independent
+from trrbml.schemes.euler import ImplicitEuler
 from trrbml.schemes.march import DenseMarch, SparseMarch
 from trrbml.solvers.cholesky import MatrixFamily
 
@@ -104,7 +105,10 @@ def test_implicit_euler_sparse_and_dense(shape, steps, adjoint, variant, backend
 def test_modal_solves_on_both_axes(rates, adjoint):
     rng, rates = np.random.default_rng(4), np.array(rates)
     masses = rng.uniform(0.5, 2, len(rates))
-    for axis in (Steps(90, 0.1), TimeBasis(independent([rng.random(90)], 90, 1), 0.1)):
+    for axis in (
+        ImplicitEuler(90, 0.1),
+        TimeBasis(independent([rng.random(90)], 90, 1), ImplicitEuler(90, 0.1)),
+    ):
         loads, derivative = rng.random((axis.size, len(rates))), axis.derivative(np.eye(axis.size))
         found = axis.solve_modes(masses, rates, loads, adjoint)
         derivative = derivative.T if adjoint else derivative
@@ -143,7 +147,7 @@ def test_gaussian_kernel_and_its_derivative():
 
 def test_the_kernels_leave_subnormal_numbers_switched_on(variant):
     SparseSymmetric(pencil((5,))[0]).multiply(np.ones((3, 5)))
-    Steps(4, 1.0).solve_modes(np.ones(1), np.ones(1), np.ones((4, 1)))
+    ImplicitEuler(4, 1.0).solve_modes(np.ones(1), np.ones(1), np.ones((4, 1)))
     assert np.float64(1e-300) * 1e-15 > 0
 
 

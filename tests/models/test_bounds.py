@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from twin import KINDS, NAMES, TRUTH, Twin, points
+from twin import KINDS, NAMES, TRUTH, Twin, combine, points
 
 import trrbml
 from trrbml.models.linear import residuals
@@ -22,14 +22,14 @@ def assert_bounded(model, full, mu):
 
 def coarse(full, mu, tolerance):
     reduced = trrbml.ReducedModel(full)
-    reduced.system.absorb(full.state(mu), tolerance, tolerance)
+    reduced._model.system.absorb(full._model.at(mu), tolerance, tolerance)
     return reduced
 
 
 def energy(reduced, exact, approximate):
     """The norm X of the difference between a full and a reduced field, by plain products."""
-    error = exact.dense() - approximate.dense() @ reduced.system.basis.rows
-    return np.sqrt(np.sum(error * (error @ reduced.residuals.constants.norm.matrix)))
+    error = exact.dense() - approximate.dense() @ reduced._model.system.basis.rows
+    return np.sqrt(np.sum(error * (error @ reduced._model.residuals.constants.norm.matrix)))
 
 
 @SOLVERS
@@ -39,7 +39,7 @@ def test_reduced_bounds_hold_on_every_basis(kind, solver):
     reduced, anchor = trrbml.ReducedModel(full), points(0, 1)[0]
     for seed, tolerance in enumerate([None, 0.3, 1e-2, 1e-5, 1e-11]):
         if tolerance:
-            reduced.system.absorb(full.state(anchor), tolerance, tolerance)
+            reduced._model.system.absorb(full._model.at(anchor), tolerance, tolerance)
         for mu in [anchor, TRUTH, *points(seed + 1, 2)]:
             assert_bounded(reduced, full, mu)
 
@@ -63,26 +63,28 @@ def test_state_and_adjoint_bounds_hold_and_are_sharp(kind, solver):
     full = trrbml.FullOrderModel(Twin(**KINDS[kind]).problem(), solver)
     reduced = coarse(full, TRUTH / 2, 1e-2)
     for mu in points(6, 3):
-        exact, state = full.state(mu), reduced.state(mu)
-        bounds, error = reduced.bounds(state), energy(reduced, exact.primal, state.primal)
-        assert error <= bounds.state <= 300 * error
-        assert energy(reduced, exact.adjoint, state.adjoint) <= bounds.adjoint
+        exact, state = full._model.at(mu), reduced._model.at(mu)
+        bounds, error = reduced._model.bounds(state), energy(reduced, exact.primal, state.primal)
+        assert error <= bounds.delta_primal <= 300 * error
+        assert energy(reduced, exact.adjoint, state.adjoint) <= bounds.delta_adjoint
 
 
 @pytest.mark.parametrize("kind", ["noisy", "gaps", "steady"])
 def test_dual_norms_equal_those_taken_in_the_full_space(kind, monkeypatch):
     full = trrbml.FullOrderModel(Twin(**KINDS[kind]).problem(), "krylov")
     reduced, mu = coarse(full, TRUTH / 2, 1e-3), points(7, 1)[0]
-    state, rows = reduced.state(mu), reduced.system.basis.rows
-    residual = full.system.residual(state.thetas, state.primal.in_space(lambda c: c @ rows)).dense()
-    inverse = np.linalg.inv(reduced.residuals.constants.norm.matrix.toarray())
-    found = reduced.residuals.primal((state.thetas, state.primal.dense(), True))
+    state, rows = reduced._model.at(mu), reduced._model.system.basis.rows
+    residual = full._model.system.residual(
+        state.thetas, state.primal.in_space(lambda c: c @ rows)
+    ).dense()
+    inverse = np.linalg.inv(reduced._model.residuals.constants.norm.matrix.toarray())
+    found = reduced._model.residuals.primal((state.thetas, state.primal.dense(), True))
     assert found == pytest.approx(np.sqrt(np.sum(residual * (residual @ inverse))), rel=1e-8)
     monkeypatch.setattr(residuals, "_MOST_OUTPUT_VECTORS", 0)
-    direct = residuals.Residuals(reduced.system, reduced.residuals.constants.reference).adjoint(
-        state.thetas, state
-    )
-    assert reduced.residuals.adjoint(state.thetas, state) == pytest.approx(direct, rel=1e-7)
+    direct = residuals.Residuals(
+        reduced._model.system, reduced._model.residuals.constants.reference
+    ).adjoint(state.thetas, state)
+    assert reduced._model.residuals.adjoint(state.thetas, state) == pytest.approx(direct, rel=1e-7)
 
 
 @SOLVERS
@@ -95,10 +97,10 @@ def test_kernel_bounds_hold(kind, solver):
         learned.train(training)
         for mu in [training[-1], 1.002 * TRUTH, *points(10, 1)]:
             assert_bounded(learned, full, mu)
-    exact, state = full.state(mu), learned.state(mu)
+    exact, state = full._model.at(mu), learned._model.at(mu)
     for index in range(4):
         error = energy(reduced, exact.sensitivity(index), state.sensitivity(index))
-        assert error <= learned.bounds(state).sensitivity(index)
+        assert error <= learned._model.bounds(state).delta_sensitivity(index)
 
 
 def test_the_kernel_bound_has_the_factor_two_on_the_target():
@@ -171,7 +173,7 @@ def test_reduced_solves_do_not_grow_with_the_steps():
             trrbml.FullOrderModel(trrbml.examples.building(10, steps, "thermostat"))
         )
         reduced.extend([0.02, 0.03])
-        sizes.append(reduced.state([0.03, 0.03]).primal.space.size)
+        sizes.append(reduced._model.at(np.full(2, 0.03)).primal.space.size)
     assert sizes[1] < 1.6 * sizes[0]
 
 
@@ -185,3 +187,60 @@ def test_bounds_vanish_far_from_the_centre_of_a_wide_box(solver):
         exact, bound = assert_bounded(reduced, full, mu)
         assert bound.value < 1e-6 * exact.value
         assert bound.gradient.max() < 1e-4 * abs(exact.gradient).max()
+
+
+def papers_norm(twin, problem, errors):
+    """As documented: at the centre of the box, with the shift, and weighted by the step."""
+    shift, centre = np.sin(np.pi / (4 * twin.steps + 2)) / twin.dt, problem.box.centre
+    norm = combine(twin.stiffness, centre) + (not twin.steady) * shift * combine(twin.mass, centre)
+    return np.sqrt(twin.dt * np.sum(errors * (errors @ norm)))
+
+
+def papers_adjoint(twin, states, mu, basis):
+    """Equation (3), or its Galerkin projection (8), stepped backwards."""
+    mass, stiffness = (basis @ combine(m, mu) @ basis.T for m in (twin.mass, twin.stiffness))
+    loads = 2 * (states[1:] @ twin.observe.T - twin.target) @ twin.product @ twin.observe
+    adjoint = [np.zeros(len(basis))]
+    for load in loads[::-1] @ basis.T:
+        inertia = mass @ adjoint[-1] / twin.dt
+        adjoint.append(np.linalg.solve(mass / twin.dt + stiffness, load + inertia))
+    return np.array(adjoint[:0:-1]) @ basis
+
+
+@SOLVERS
+@pytest.mark.parametrize("kind", ["plain", "insulated", "noisy", "steady"])
+@pytest.mark.parametrize("snapshot", [TRUTH / 2, [0.1, 2.0, 0.5, 1.0]], ids=["near", "far"])
+def test_the_public_bounds_on_state_and_adjoint(kind, solver, snapshot):
+    twin = Twin(size=30, **KINDS[kind])
+    problem = twin.problem()
+    full = trrbml.FullOrderModel(problem, solver)
+    reduced, mu = coarse(full, np.array(snapshot), 3e-2), 1.1 * np.array(snapshot)
+    learned, basis = trrbml.KernelModel(reduced), reduced._model.system.basis.rows
+    learned.train([snapshot, TRUTH])
+    exact, axis = twin.states(mu), full._model.system.terms.axis
+    for model in (learned, reduced):
+        states = axis.expand(model._model.at(mu).primal.dense() @ basis)[-twin.steps :]
+        error = papers_norm(twin, problem, states - exact[1:])
+        assert error <= model.estimate(mu).state <= 500 * error
+    assert learned.estimate(mu).adjoint is None
+    if solver == "march" and not twin.readings:
+        approximate = papers_adjoint(twin, np.vstack([exact[0], states]), mu, basis)
+        error = papers_norm(
+            twin, problem, approximate - papers_adjoint(twin, exact, mu, np.eye(30))
+        )
+        assert error <= reduced.estimate(mu).adjoint
+    before = reduced.estimate(mu)
+    reduced.extend(mu)
+    after = reduced.estimate(mu)
+    assert 0 < after.state < 1e-4 * before.state and 0 < after.adjoint < 1e-4 * before.adjoint
+
+
+def test_the_bounds_on_state_and_adjoint_are_sharp_for_one_unknown():
+    """With no mass and an empty basis, the errors are u = 3 and p = 26 over a time of 4."""
+    problem = trrbml.Problem(
+        [trrbml.Parameter("q", 0, 9)], [[0.0]], [[1.0]], [("q", [1.0], np.ones(400))],
+        dt=0.01, steps=400, objective=trrbml.Tracking(np.full(400, -10.0)),
+    )  # fmt: skip
+    bounds = trrbml.ReducedModel(trrbml.FullOrderModel(problem, "march")).estimate([3])
+    assert 3 <= bounds.state / 2 <= 1.12 * 3
+    assert 26 <= bounds.adjoint / 2 <= 1.17 * 26

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from twin import KINDS, TRUTH, Twin, points
 
 import trrbml
+from trrbml.problem.problem import refined
 
 SOLVERS = ["march", "krylov"]
 
@@ -27,15 +28,15 @@ def test_matches_plain_time_stepping(kind, solver):
 @pytest.mark.parametrize("kind", ["noisy", "steady", "gaps"])
 def test_sensitivities_give_the_adjoint_gradient(kind, solver):
     twin, mu = Twin(**KINDS[kind]), points(2, 1)[0]
-    state = trrbml.FullOrderModel(twin.problem(), solver).state(mu)
-    forward = [state.pullback.inner(change) for change in state.output_changes()]
+    state = trrbml.FullOrderModel(twin.problem(), solver)._model.at(mu)
+    forward = [state.misfit_derivative.inner(change) for change in state.output_derivatives()]
     assert_allclose(forward, twin.gradient(mu), rtol=1e-8)
 
 
 def test_gauss_newton_is_the_hessian_at_a_zero_residual():
     twin = Twin(weighted=True, penalty=1e-3)
     rows = [twin.gradient(TRUTH + h) - twin.gradient(TRUTH - h) for h in 1e-5 * np.eye(4)]
-    found = trrbml.FullOrderModel(twin.problem()).state(TRUTH).gauss_newton()
+    found = trrbml.FullOrderModel(twin.problem())._model.at(TRUTH).gauss_newton()
     assert_allclose(found, np.array(rows) / 2e-5, rtol=1e-6)
 
 
@@ -103,7 +104,7 @@ def test_halving_the_step_converges_at_first_order(kind, solver):
     problem, values = Twin(size=12, steps=100, **KINDS[kind]).problem(), []
     for _ in range(4):
         values.append(trrbml.FullOrderModel(problem, solver).evaluate(TRUTH / 2).value)
-        problem = problem.halved()
+        problem = refined(problem)
     changes = np.diff(values)
     assert changes[1] / changes[2] == pytest.approx(2, abs=0.25)
 
@@ -134,3 +135,22 @@ def test_a_temperature_imposed_by_a_penalty_costs_no_accuracy(sensors, penalty, 
     result = trrbml.minimize(twin.problem(), mu, options=trrbml.Options(solver=solver))
     assert result.certified
     assert_allclose(result.x, TRUTH, rtol=0.05)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("kind", ["plain", "warm", "readings", "steady"])
+def test_sensitivities_are_the_derivatives_of_the_outputs(kind, solver):
+    twin, mu = Twin(size=20, **KINDS[kind]), points(6, 1)[0]
+    full = trrbml.FullOrderModel(twin.problem(), solver)
+    outputs = twin.outputs if twin.readings else lambda mu: twin.states(mu) @ twin.observe.T
+    exact = np.stack([outputs(mu + 1e-30j * step).imag / 1e-30 for step in np.eye(4)], axis=2)
+    assert_allclose(full.outputs(mu), outputs(mu), atol=1e-9 * abs(outputs(mu)).max(), rtol=0)
+    assert_allclose(full.sensitivities(mu), exact, atol=1e-9 * abs(exact).max(), rtol=0)
+
+
+def test_sensitivities_need_neither_an_objective_nor_parameters():
+    heated = [[2.0]], [[0.0]], [("q", [1.0], np.ones(5))]
+    problem = trrbml.Problem([trrbml.Parameter("q", 0, 9)], *heated, dt=0.1, steps=5)
+    assert_allclose(trrbml.FullOrderModel(problem).sensitivities([3])[:, 0, 0], np.arange(6) / 20)
+    fixed = trrbml.Problem([], [[2.0]], [[3.0]], dt=0.1, steps=5)
+    assert trrbml.FullOrderModel(fixed).sensitivities([]).shape == (6, 1, 0)

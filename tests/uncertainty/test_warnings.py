@@ -9,7 +9,8 @@ from uncertainty.rods import Rod, fit, noise
 
 import trrbml
 from trrbml import Coefficient, Parameter, Problem, Tikhonov, Tracking
-from trrbml.problem import problem as stating
+from trrbml.problem.problem import refined
+from trrbml.schemes import euler
 
 ROD = Rod()
 K, Q = ROD.arguments["parameters"]
@@ -159,11 +160,11 @@ def test_a_coarse_step_is_told_with_its_shift():
     result = fit(problem)
     only(result, "time step 0.1 is too coarse", "'k' by")
     told = float(result.warnings[0].split("'k' by ")[1].split()[0])
-    assert told == pytest.approx(abs(fit(problem.halved()).x[0] - result.x[0]), rel=0.15)
+    assert told == pytest.approx(abs(fit(refined(problem)).x[0] - result.x[0]), rel=0.15)
 
 
 def test_a_step_that_cannot_be_halved(monkeypatch):
-    monkeypatch.setattr(stating, "MAX_STEPS", 500)
+    monkeypatch.setattr(euler, "MAX_STEPS", 500)
     only(fit(ROD.tracking(noisy())), "time step was skipped", "500")
 
 

@@ -60,8 +60,9 @@ def _missing_resources() -> Iterator[None]:
     """Turn a lack of memory or of a package, which can strike anywhere, into an `InputError`."""
     try:
         yield
-    except MemoryError:
-        raise InputError("out of memory; use fewer cells, steps or sensors") from None
+    except MemoryError as error:
+        cause = f" ({error})" if str(error) else ""
+        raise InputError(f"out of memory{cause}; use fewer cells, steps or sensors") from None
     except ImportError as error:
         module = error.name or ""
         if module.partition(".")[0] == "trrbml" and module != "trrbml._kernels":

@@ -10,7 +10,7 @@ from trrbml.errors import InputError
 from trrbml.files.sensor_table import write_sensors
 from trrbml.files.snapshots import step_times
 from trrbml.limits import check_memory
-from trrbml.models.linear.full import FullOrderModel
+from trrbml.models.tiers import FullOrderModel
 from trrbml.runs.numbers import given, number
 
 _BYTES_PER_JSON_NUMBER = 100.0
@@ -30,7 +30,7 @@ def simulate(
     with paths.naming_file(file):
         mu = problem.box.point_inside("--set", values)
         if as_json:
-            count = problem.steps * (problem.outputs.size + 1)
+            count = problem.steps * (len(problem.sensor_kinds) + 1)
             check_memory("--json", _BYTES_PER_JSON_NUMBER * count)
     tables = [path for path in (csv, out and out / "sensors.csv") if path]
     paths.check_export(problem, export, at)

@@ -9,10 +9,11 @@ import numpy as np
 from trrbml.errors import InputError, suggestion
 from trrbml.examples.grid import CrossedGrid
 from trrbml.limits import MAX_CELLS, MAX_STEPS, check_count, check_memory
-from trrbml.models.linear.full import FullOrderModel
+from trrbml.models.tiers import FullOrderModel
 from trrbml.problem import checks
-from trrbml.problem.objective import Tikhonov, Tracking
+from trrbml.problem.objective import Tracking
 from trrbml.problem.parameters import Parameter
+from trrbml.problem.prior import Tikhonov
 from trrbml.problem.problem import Problem
 from trrbml.problem.terms import Semidefinite
 

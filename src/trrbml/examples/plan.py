@@ -10,8 +10,7 @@ from matplotlib.patches import Patch, Rectangle
 
 from trrbml.examples.floor import floor_plan
 from trrbml.examples.grid import CrossedGrid
-from trrbml.models.linear.full import FullOrderModel
-from trrbml.problem.objective import Tracking
+from trrbml.models.tiers import FullOrderModel
 from trrbml.report import fields, pictures, traces
 from trrbml.runs.result import Result
 
@@ -19,13 +18,13 @@ _PARTS = {"wall": "#3b4650", "door": "#c98a00", "window": "#7fc4e8", "heater": "
 
 
 def plan_figure(result: Result) -> Figure:
-    """Four panels at the last step, for a fit of ``building()``."""
+    """Draw four panels at the last step, for a fit of ``building()``."""
     problem = traces.problem_of(result)
-    assert isinstance(problem.objective, Tracking)
+    (table,) = problem.experiment.observations.tables
     # With c cells across, the grid has c^2 - 3 c / 2 + 1 unknowns.
     grid = CrossedGrid(round(0.75 + math.sqrt(problem.size - 7 / 16)))
     target, fitted = np.zeros((2, len(grid.points)))
-    target[grid.free] = problem.objective.target[-1]
+    target[grid.free] = table.rows().rows(slice(-1, None))[0]
     fitted[grid.free] = FullOrderModel(problem).solve(result.x)[-1]
 
     figure = Figure((pictures.WIDTH, 4.7), layout="compressed")

@@ -11,7 +11,6 @@ import skfem
 from skfem.quadrature import get_quadrature
 
 from trrbml.fem.measures import REFERENCE_CELLS
-from trrbml.fem.mesh import position as position
 
 # Each rule has positive weights, and gives a straight cell's mass exactly in every symmetry.
 # For tetrahedra, scikit-fem's rule 4 has a negative weight, and its rule 5 is exact to degree 4.

@@ -1,6 +1,5 @@
 """A heat model and its measurements as a Problem, whose unknowns are the free nodes."""
 
-import copy
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,22 +10,25 @@ import scipy.sparse as sp
 
 from trrbml.errors import InputError
 from trrbml.fem import soundness
-from trrbml.fem.balance import Balance, Matrices
-from trrbml.fem.profiles import Grid
-from trrbml.fem.sensors import Observation
+from trrbml.fem.balance import Balance
+from trrbml.fem.dirichlet import Matrices
+from trrbml.fem.profiles import Grid, Profile
+from trrbml.fem.sensors import SensorTerms
 from trrbml.fem.statement import Boundary, Column, HeatModel, Region, Series
 from trrbml.fem.sums import VectorSum
 from trrbml.fem.surface import Surface
 from trrbml.problem.coefficients import Product, Weights
+from trrbml.problem.experiment import Profiles, Steady
 from trrbml.problem.objective import Channel, Readings
 from trrbml.problem.parameters import Box
-from trrbml.problem.problem import Outputs, Problem, Steady
-from trrbml.problem.terms import Semidefinite, VectorTerms
+from trrbml.problem.problem import Problem
+from trrbml.problem.terms import Semidefinite
 from trrbml.problem.trajectory import Trajectory
+from trrbml.schemes.protocol import Scheme
 
 
 @dataclass(frozen=True, eq=False)
-class Experiment:
+class Measurements:
     """The times of a run, what drove it and what was measured."""
 
     grid: Grid
@@ -39,117 +41,145 @@ class Experiment:
     loss_scale: float | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class _LoggedInputs:
+    """The ``Inputs`` of a problem, which any grid samples afresh from the log."""
+
+    start: float
+    columns: Mapping[Column, Series]
+    sources: Sequence[Profile]
+    direct: Sequence[Profile]
+    sensor_count: int
+
+    def sample(self, scheme: Scheme) -> tuple[Profiles, Profiles]:
+        grid = Grid(self.start, scheme.span / scheme.steps, scheme.steps)
+        sources, direct = self.on(grid, "half the time step")
+        return list(sources[:, 1:]), list(direct)
+
+    def on(self, grid: Grid, setting: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return the profiles of the sources and the direct outputs, at the steps 0 to K."""
+        grid.check_size(setting, len(self.sources) + len(self.direct) + self.sensor_count)
+        return grid.sample(self.sources, self.columns), grid.sample(self.direct, self.columns)
+
+
 class MeshProblem(Problem):
-    """A problem that knows its mesh. States are changes from a reference: see `temperatures`."""
+    """A `Problem` that knows its mesh, as `load` and `heat_problem` return it.
+
+    Its states hold only the nodes without a prescribed temperature, as changes from a reference.
+    `temperatures` gives the whole field.
+
+    Attributes
+    ----------
+    mesh : Mesh
+        The mesh. Its ``points`` are the nodes' coordinates in metres.
+    sensor_kinds : dict
+        Each sensor's name and "temperature" or "flux", in the order of the outputs.
+    warnings : tuple of str
+        Sentences on what was doubtful in the input.
+    """
 
     objective: Readings
+    _inputs: _LoggedInputs
 
     def __init__(
         self,
         model: HeatModel,
-        experiment: Experiment,
+        measurements: Measurements,
         title: str = "",
         warnings: Sequence[str] = (),
     ) -> None:
         self.mesh = model.mesh
         self.title = title
         """The problem file's name, if there is one."""
-        self.date = experiment.date
+        self.date = measurements.date
         """The date of time zero in ISO form, if the log has dates."""
         self.sensor_kinds = {
             name: "temperature" if sensor.flux is None else "flux"
             for name, sensor in model.sensors.items()
         }
-        self.skipped = dict(experiment.skipped)
+        self.skipped = dict(measurements.skipped)
         """For each sensor, the times and values of the readings that `skip` leaves out."""
-        self._inputs, self._grid = dict(experiment.inputs), experiment.grid
-        self._reference = _reference(model, experiment)
-        balance, observation, more = _assembled(model, self._reference)
+        self._reference, grid = _reference(model, measurements), measurements.grid
+        balance, sensors, more = _assembled(model, self._reference)
         self.warnings = (*warnings, *more)
-        self._free, self._held = balance.free, balance.held
-        self._prescribed = balance.prescribed
+        self._dirichlet = dirichlet = balance.dirichlet
+        unknowns, size = dirichlet.unknowns, len(dirichlet.unknowns)
 
-        sources, direct = VectorSum(len(balance.free)), observation.direct
+        sources, direct = VectorSum(size), sensors.direct
         for coefficient, vector, profile in balance.loads:
-            sources.add(coefficient, [(Product(), profile)], vector[balance.free])
+            sources.add(coefficient, [(Product(), profile)], unknowns.equations(vector))
         mass, stiffness = (
-            balance.eliminated([(c, m[balance.free]) for c, m in terms], sources, -1, rate)
+            dirichlet.eliminate([(c, unknowns.equations(m)) for c, m in terms], sources, -1, rate)
             for terms, rate in ((balance.mass, True), (balance.stiffness, False))
         )
-        state = balance.eliminated(observation.state.terms(), direct, 1, rate=False)
-        rate = balance.eliminated(observation.rate.terms(), direct, 1, rate=True)
+        state = dirichlet.eliminate(sensors.state.terms(), direct, 1, rate=False)
+        rate = dirichlet.eliminate(sensors.rate.terms(), direct, 1, rate=True)
         loads, offsets = sources.terms(), direct.terms()
-        self._profiles = [term[2] for term in loads], [term[2] for term in offsets]
-        driving, seen = self._sampled(self._grid, "[time] step")
+        source_profiles, direct_profiles = ([term[2] for term in ts] for ts in (loads, offsets))
+        self._inputs = _LoggedInputs(
+            grid.start,
+            dict(measurements.inputs),
+            source_profiles,
+            direct_profiles,
+            len(model.sensors),
+        )
+        driving, seen = self._inputs.on(grid, "[time] step")
 
-        size = len(balance.free)
         objective = Readings(
             tuple(
                 replace(channel, offset=self._reference if kind == "temperature" else 0.0)
                 for channel, kind in zip(
-                    experiment.channels, self.sensor_kinds.values(), strict=True
+                    measurements.channels, self.sensor_kinds.values(), strict=True
                 )
             ),
             state or [(Product(), sp.csr_array((len(model.sensors), size)))],
             rate,
             [(c, vector, b) for (c, vector, _), b in zip(offsets, seen, strict=True)],
-            self._grid.start,
-            experiment.loss,
-            experiment.loss_scale,
+            grid.start,
+            measurements.loss,
+            measurements.loss_scale,
         )
         super().__init__(
             model.parameters,
             _semidefinite(mass, size),
             _semidefinite(stiffness, size),
             [(c, vector, b[1:]) for (c, vector, _), b in zip(loads, driving, strict=True)],
-            dt=self._grid.dt,
-            steps=self._grid.steps,
+            dt=grid.dt,
+            steps=grid.steps,
             initial=Steady(driving[:, 0]) if model.initial is None else None,
             objective=objective,
         )
 
     def temperatures(self, trajectory: Trajectory, step: int, mu: Any) -> np.ndarray:
-        """The temperature at every point of the mesh, from the solution for the parameters mu."""
+        """Compute the temperature at every point of the mesh.
+
+        Parameters
+        ----------
+        trajectory : Trajectory
+            What ``FullOrderModel(problem).solve(mu)`` returned.
+        step : int
+            The step, from 0 to K.
+        mu : array_like or mapping
+            The parameters of that solution.
+
+        Returns
+        -------
+        numpy.ndarray
+            One temperature for each of ``mesh.points``.
+        """
         if trajectory.shape != (self.steps + 1, self.size):
             raise InputError(f"trajectory: has the shape {trajectory.shape} of another problem")
-        field = np.full(len(self.mesh.points), self._reference)
-        field[self._free] += trajectory[operator.index(step)]
-        weights = Weights([("temperature", term[0]) for term in self._prescribed], self.box)
+        state, terms = trajectory[operator.index(step)], self._dirichlet.values
+        weights = Weights([("temperature", term[0]) for term in terms], self.box)
         scales = weights.values(self.box.point("mu", mu))
         step %= self.steps + 1
-        # A grid of one step, which ends at the wanted time.
-        leap = Grid(self._grid.start, step * self.dt, min(step, 1))
-        scales *= leap.sample([term[2] for term in self._prescribed], self._inputs)[:, -1]
-        field[self._held] += sum(
-            scale * term[1] for scale, term in zip(scales, self._prescribed, strict=True)
-        )
-        return field
-
-    def halved(self) -> "MeshProblem":
-        """The same model and readings at half the step, with the inputs taken from the log anew."""
-        grid = Grid(self._grid.start, self.dt / 2, 2 * self.steps)
-        driving, seen = self._sampled(grid, "half the time step")
-        direct = [(c, v, b) for (c, v, _), b in zip(self.objective.direct, seen, strict=True)]
-        objective = replace(self.objective, direct=direct)
-        halved = copy.copy(self)
-        vars(halved).update(
-            _grid=grid,
-            dt=grid.dt,
-            steps=grid.steps,
-            stride=2 * self.stride,
-            sources=VectorTerms(self.sources.weights, self.sources.vectors, list(driving[:, 1:])),
-            objective=objective,
-            outputs=Outputs(objective, self.box, self.size, grid.steps),
-        )
-        return halved
-
-    def _sampled(self, grid: Grid, setting: str) -> list[np.ndarray]:
-        """The profiles of the sources, and those of the sensors' direct terms."""
-        grid.check_size(setting, sum(map(len, self._profiles)) + len(self.sensor_kinds))
-        return [grid.sample(profiles, self._inputs) for profiles in self._profiles]
+        one_step = Grid(self._inputs.start, step * self.dt, min(step, 1))  # It ends at that time.
+        scales *= one_step.sample([term[2] for term in terms], self._inputs.columns)[:, -1]
+        prescribed = sum(scale * term[1] for scale, term in zip(scales, terms, strict=True))
+        return self._reference + self._dirichlet.unknowns.at_points(state, prescribed)
 
 
-def _assembled(model: HeatModel, reference: float) -> tuple[Balance, Observation, list[str]]:
+def _assembled(model: HeatModel, reference: float) -> tuple[Balance, SensorTerms, list[str]]:
     soundness.check_mesh(model)
     soundness.check_materials(model)
     watched = [n for s in model.sensors.values() for n in (s.boundary, s.flux) if n is not None]
@@ -157,14 +187,14 @@ def _assembled(model: HeatModel, reference: float) -> tuple[Balance, Observation
     warnings = soundness.check_boundaries(model, surface)
     warnings += soundness.check_determined(model, surface)
     balance = Balance(model, surface, reference)
-    if not len(balance.free):
-        raise InputError("[mesh]: every node is held at a temperature; use more cells")
-    observation = Observation(model, surface, balance)
-    return balance, observation, warnings + observation.warnings
+    if not len(balance.dirichlet.unknowns):
+        raise InputError("[mesh]: every node has a prescribed temperature; use more cells")
+    sensors = SensorTerms(model, surface, balance)
+    return balance, sensors, warnings + sensors.warnings
 
 
-def _reference(model: HeatModel, experiment: Experiment) -> float:
-    """The uniform start; or else the first of the temperatures that set the steady state."""
+def _reference(model: HeatModel, measurements: Measurements) -> float:
+    """Return the uniform start, or else the first of the temperatures that set the steady state."""
     if model.initial is not None:
         return model.initial
     groups: list[Boundary | Region] = [*model.boundaries.values(), *model.regions.values()]
@@ -174,7 +204,7 @@ def _reference(model: HeatModel, experiment: Experiment) -> float:
     for signal in sorted(filter(None, signals), key=lambda signal: bool(signal.scale.names))[:1]:
         value = Weights([("temperature", signal.scale)], box).values(box.start)[0]
         if signal.column is not None:
-            value *= np.interp(experiment.grid.start, *experiment.inputs[signal.column])
+            value *= np.interp(measurements.grid.start, *measurements.inputs[signal.column])
         return float(value)
     return 0.0
 

@@ -1,7 +1,7 @@
 """What the sensors read, as linear functions of the temperatures at all nodes.
 
-A flux comes from the discrete balance. Through a held facet it is what the balance lacks at the
-facet's nodes; a node between several held facets shares that out by their sizes. Through any other
+A flux comes from the discrete balance. On a Dirichlet facet it is what the balance lacks at the
+facet's nodes; a node between several such facets shares that out by their sizes. Through any other
 facet it is the supply and the exchange just as they were assembled. The fluxes through all
 boundaries therefore add up to the heat that the body gains, to rounding.
 """
@@ -25,7 +25,7 @@ Row = tuple[np.ndarray, np.ndarray]
 """Columns, and the entries in them."""
 
 
-class Observation:
+class SensorTerms:
     """The outputs are the sum of ``state`` u, ``rate`` du/dt and ``direct``."""
 
     def __init__(self, model: HeatModel, surface: Surface, balance: Balance) -> None:
@@ -37,7 +37,7 @@ class Observation:
         self.state.add(Product(), _matrix(self._points() | self._means(), shape))
         if any(sensor.flux is not None for sensor in model.sensors.values()):
             weights = self._flux_weights()
-            self._add_held_fluxes(weights, balance)
+            self._add_dirichlet_fluxes(weights, balance)
             self._add_other_fluxes(weights, balance.reference)
 
     def _points(self) -> dict[int, Row]:
@@ -76,7 +76,7 @@ class Observation:
         }
 
     def _flux_weights(self) -> sp.csc_array:
-        """By sensor and facet: one over the area of the sensor's boundary."""
+        """Return a row for each sensor, with one over its boundary's area on that one's facets."""
         surface, rows = self._surface, {}
         undefined = surface.inner()
         for name, boundary in self._model.boundaries.items():
@@ -96,13 +96,13 @@ class Observation:
                 rows[row] = facets, np.full(len(facets), 1 / surface.areas[facets].sum())
         return _matrix(rows, (len(self._model.sensors), surface.count)).tocsc()
 
-    def _add_held_fluxes(self, weights: sp.csc_array, balance: Balance) -> None:
-        surface, held = self._surface, np.zeros(self._surface.count, bool)
+    def _add_dirichlet_fluxes(self, weights: sp.csc_array, balance: Balance) -> None:
+        surface, dirichlet = self._surface, np.zeros(self._surface.count, bool)
         for name, boundary in self._model.boundaries.items():
             if boundary.temperature:
-                held[surface.facets[name]] = True
-        squares = surface.squares[held]
-        shares = (weights[:, held] @ squares).tocsr()
+                dirichlet[surface.facets[name]] = True
+        squares = surface.squares[dirichlet]
+        shares = (weights[:, dirichlet] @ squares).tocsr()
         shares.data /= row_sums(squares.T)[shares.indices]
         for coefficient, matrix in balance.stiffness:
             self.state.add(coefficient, shares @ matrix)
@@ -110,10 +110,12 @@ class Observation:
             self.rate.add(coefficient, shares @ matrix)
         for coefficient, vector, profile in balance.loads:
             self.direct.add(coefficient, [(Product(-1.0), profile)], shares @ vector)
-        for name, jump in zip(self._model.sensors, shares @ (balance.claims > 1), strict=True):
+        for name, jump in zip(
+            self._model.sensors, shares @ (balance.dirichlet.signal_counts > 1), strict=True
+        ):
             if jump:
                 self.warnings.append(
-                    f"[sensors.{name}] flux: its boundary touches one that is held at another "
+                    f"[sensors.{name}] flux: its boundary touches one with another prescribed "
                     "temperature; the flux at such a jump grows without limit on finer meshes"
                 )
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from trrbml.errors import InputError
 from trrbml.fem.problem import MeshProblem
-from trrbml.models.linear.full import FullOrderModel
+from trrbml.models.tiers import FullOrderModel
 from trrbml.problem import checks
-from trrbml.problem.objective import Readings
 from trrbml.problem.problem import Problem
 from trrbml.problem.trajectory import Trajectory
 
@@ -18,13 +17,12 @@ _SAME_STEP = 1e-6
 
 
 def step_times(problem: Problem) -> np.ndarray:
-    """The times of the steps 0 to K."""
-    start = problem.objective.start if isinstance(problem.objective, Readings) else 0.0
-    return start + problem.dt * np.arange(problem.steps + 1)
+    """Return the times of the steps 0 to K on the user's clock."""
+    return problem.experiment.start + problem.experiment.scheme.times()
 
 
 class Snapshots:
-    """Call with a time in seconds. The model is solved once, on the first call."""
+    """The temperature field as a function of the time in seconds. The model is solved once."""
 
     def __init__(self, problem: Problem, mu: Any) -> None:
         if not isinstance(problem, MeshProblem):
@@ -33,7 +31,7 @@ class Snapshots:
         self._times = step_times(problem)
 
     def __call__(self, time: float) -> np.ndarray:
-        """Linear between the steps, as the sensors are."""
+        """Interpolate linearly between the steps, as the sensors do."""
         position = (time - self._times[0]) / self.problem.dt
         if abs(position - round(position)) <= _SAME_STEP:
             return self._at(round(position))
@@ -41,11 +39,11 @@ class Snapshots:
         return (1 - share) * self._at(int(step)) + share * self._at(int(step) + 1)
 
     def spaced(self, count: int) -> np.ndarray:
-        """The times of up to ``count`` steps, evenly spread from the first to the last."""
+        """Return the times of up to ``count`` steps, evenly spread from the first to the last."""
         return self._times[np.unique(np.linspace(0, self.problem.steps, count).round().astype(int))]
 
     def checked(self, argument: str, times: Any) -> list[float]:
-        """The distinct times in order, all of which must lie within the run."""
+        """Return the distinct times in order, all of which must lie within the run."""
         given, (first, last) = np.unique(checks.array(argument, times)), self._times[[0, -1]]
         if not given.size:
             raise InputError(f"{argument}: is empty")

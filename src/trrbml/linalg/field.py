@@ -9,11 +9,14 @@ from scipy.linalg.blas import dgemm
 Operator = Callable[[np.ndarray], np.ndarray]
 
 _TOGETHER_ENTRIES = 2_000_000
+"""Fields with up to this many entries in all are stacked, to share one pass over a matrix."""
+_COMPRESSION = 1.5
+"""A sum stays a product only while its rank is below its smaller side by this factor."""
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """``time @ space``, or ``space`` alone where ``time`` is None."""
+    """The low-rank matrix ``time @ space``, or ``space`` alone where ``time`` is None."""
 
     time: np.ndarray | None
     space: np.ndarray
@@ -26,7 +29,7 @@ class Field:
         return self.space if self.time is None else self.time @ self.space
 
     def rows(self, index: slice) -> np.ndarray:
-        """A new array with some of the rows."""
+        """Return a new array with some of the rows."""
         return self.space[index].copy() if self.time is None else self.time[index] @ self.space
 
     def in_time(self, operator: Operator) -> "Field":
@@ -43,19 +46,19 @@ class Field:
         return self if factor == 1 else self.in_time(lambda array: factor * array)
 
     def against(self, time: np.ndarray | None) -> np.ndarray:
-        """``time' @ self``."""
+        """Return ``time' @ self``, where None stands for the identity."""
         if time is None:
             return self.dense()
         return time.T @ self.space if self.time is None else (time.T @ self.time) @ self.space
 
     def inner(self, other: "Field") -> float:
-        """The Frobenius product."""
+        """Return the Frobenius product with another field."""
         if other.time is None and self.time is not None:
             return other.inner(self)
         return float(np.vdot(self.against(other.time), other.space))
 
     def orthonormal_in_time(self) -> "Field":
-        """The same matrix with an orthonormal time factor: all cancellation happens here."""
+        """Make the time factor orthonormal, so that norms can be taken without cancellation."""
         if self.time is None:
             return self
         if self.time.shape[1] >= len(self.time):
@@ -64,7 +67,7 @@ class Field:
         return Field(time, mixing @ self.space)
 
     def compact(self) -> "Field":
-        """Like ``orthonormal_in_time``, and with no more rows in space than it has columns."""
+        """Make the time factor orthonormal, and leave no more rows in space than columns."""
         field = self.orthonormal_in_time()
         if len(field.space) <= field.shape[1]:
             return field
@@ -73,13 +76,13 @@ class Field:
 
 
 def total(fields: Sequence[Field]) -> Field:
-    """The sum, as a product where that is clearly the smaller form."""
+    """Add the fields, and keep the sum as a product where that is clearly the smaller form."""
     if len(fields) == 1:
         return fields[0]
     height, width = fields[0].shape
     times = [field.time for field in fields if field.time is not None]
     rank = sum(len(field.space) for field in fields)
-    if len(times) == len(fields) and 1.5 * rank < min(height, width):
+    if len(times) == len(fields) and _COMPRESSION * rank < min(height, width):
         return Field(np.hstack(times), np.vstack([field.space for field in fields]))
     summed = np.ascontiguousarray(fields[0].rows(slice(None)))
     for field in fields[1:]:
@@ -91,7 +94,7 @@ def total(fields: Sequence[Field]) -> Field:
 
 
 def in_space_together(fields: Sequence[Field], operator: Operator) -> list[Field]:
-    """``in_space`` for each, in one call where they are small enough to gain from that."""
+    """Apply a map to the rows of each field, in one call where they are small enough to gain."""
     if len(fields) < 2 or sum(field.space.size for field in fields) > _TOGETHER_ENTRIES:
         return [field.in_space(operator) for field in fields]
     ends = np.cumsum([len(field.space) for field in fields])
@@ -100,7 +103,7 @@ def in_space_together(fields: Sequence[Field], operator: Operator) -> list[Field
 
 
 def add_product(out: np.ndarray, left: np.ndarray, right: np.ndarray, factor: float = 1.0) -> None:
-    """``out += factor * left @ right`` without a temporary array. ``out`` is C-ordered."""
+    """Add ``factor * left @ right`` to the C-ordered ``out``, without a temporary array."""
     if len(out) == 1:
         out += (factor * left) @ right
     elif out.size and len(right):

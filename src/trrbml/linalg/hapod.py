@@ -12,9 +12,11 @@ from trrbml.linalg.field import Field
 from trrbml.linalg.orthogonal import Basis
 
 _TOLERANCE = 2e-14
-"""What a block may lose, relative to its size: little more than rounding error."""
-_SMALL_WIDTH = 64
-_SMALL_FIELD = 250_000
+"""A block may lose this share of its norm, which is little more than rounding error."""
+_TAIL_TOLERANCE = 1e-3 * _TOLERANCE
+"""It may always lose this share of the largest state so far, so a decayed tail costs no modes."""
+_SMALL_WIDTH, _SMALL_FIELD = 64, 250_000
+"""With so few columns, or so few entries, compressing costs more than it saves."""
 
 
 class Hapod:
@@ -34,9 +36,8 @@ class Hapod:
         if self._dense is not None:
             self._dense[index] = block
             return
-        # Against the largest row so far, a decayed tail costs no modes.
         self._largest = max(self._largest, float(np.linalg.norm(block[-1])))
-        floor = 1e-3 * _TOLERANCE * self._largest
+        floor = _TAIL_TOLERANCE * self._largest
         self._blocks.append((index, self._basis.absorb(block, floor, _TOLERANCE)))
         if self._basis.size > max(_SMALL_WIDTH, min(self._shape) / 2):
             self._stop_compressing()

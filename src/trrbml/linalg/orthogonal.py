@@ -13,6 +13,9 @@ from trrbml.linalg.field import Operator, add_product
 _RESOLVED = 1e-12
 """The smallest share of a Gram matrix's largest eigenvalue that is trusted."""
 _ROUNDING = 1e-15
+"""No relative tolerance below this can be met."""
+_SPURIOUS = 1e-4
+"""A unit vector that keeps less of its squared norm in a second projection was rounding error."""
 _SAFE_GROWTH = 8.0
 """Normalising by more than this magnifies rounding errors enough to need another projection."""
 
@@ -95,7 +98,7 @@ class Basis:
         while not safe:
             old += new @ self._project_out(rows)
             squares, modes = np.linalg.eigh(rows @ self._weigh(rows).T)
-            kept = squares > 1e-4  # The others were rounding errors that lie in the span.
+            kept = squares > _SPURIOUS
             lengths, kept_modes = np.sqrt(squares[kept]), modes[:, kept]
             if kept.all():  # The symmetric root leaves the rows in their order of importance.
                 inverse, root = (modes / lengths) @ modes.T, (modes * lengths) @ modes.T

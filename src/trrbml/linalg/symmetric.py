@@ -33,7 +33,7 @@ def sweep(
 def compiled(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, diagonal: np.ndarray
 ) -> _kernels.Symmetric:
-    """The kernels' form of a matrix, from the compressed rows of its strict lower triangle."""
+    """Build the kernels' form of a matrix from the compressed rows of its strict lower triangle."""
     starts, columns = (np.asarray(indices, dtype=np.int32) for indices in (starts, columns))
     return _kernels.Symmetric(starts, columns, values, diagonal)
 
@@ -42,7 +42,7 @@ class Symmetric(Protocol):
     def multiply(self, rows: np.ndarray) -> np.ndarray: ...
 
     def pair(self, left: np.ndarray, right: np.ndarray) -> float:
-        """The sum over k of left[k] A right[k]."""
+        """Return the sum over k of left[k] A right[k]."""
 
 
 class DenseSymmetric:
@@ -57,7 +57,7 @@ class DenseSymmetric:
 
 
 class SparseSymmetric:
-    """Works on its support alone where that is small, as for one material or one boundary."""
+    """A sparse matrix that works on its support alone where that is small, as for one material."""
 
     def __init__(self, matrix: sp.csr_array) -> None:
         self.matrix = matrix
@@ -84,7 +84,7 @@ class SparseSymmetric:
         return float(np.vdot(self._restrict(left), self._multiply_locally(right)))
 
     def gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """left A right', where ``right`` should be the one with fewer rows."""
+        """Return left A right', where ``right`` should be the one with fewer rows."""
         return self._restrict(left) @ self._multiply_locally(right).T
 
     def _restrict(self, rows: np.ndarray) -> np.ndarray:

@@ -9,13 +9,19 @@ import numpy as np
 import scipy.sparse as sp
 
 BLOCK_ROWS = 1024
+"""Tall matrices are processed in blocks of this many rows, which stay in the cache."""
 _OVERSAMPLING = 3
+"""The sketch has this many rows for each column."""
+_SKETCH_MARGIN = 30
+"""The sketch's singular values are trusted down to the tolerance over this factor."""
+_RESOLVED = 1e-13
+"""The eigenvalues of a Gram matrix are rounding error below this share of the largest."""
 _CONDITION = 1e3
-"""Of the Gram matrix. Above this, another pass follows."""
+"""Another pass follows if the condition number of the Gram matrix exceeds this."""
 
 
 def orthonormal_span(columns: np.ndarray, tolerance: float) -> np.ndarray:
-    """Orthonormal columns that span the given ones, each to about this relative tolerance."""
+    """Return orthonormal columns that span the given ones, to about this relative tolerance."""
     height, width = columns.shape
     sketch = columns if height <= 4 * _OVERSAMPLING * width else _sketch(columns)
     lengths = np.linalg.norm(sketch, axis=0)
@@ -23,12 +29,12 @@ def orthonormal_span(columns: np.ndarray, tolerance: float) -> np.ndarray:
         vectors, values, _ = np.linalg.svd(columns / lengths, full_matrices=False)
         return np.ascontiguousarray(vectors[:, values > tolerance])
     _, values, rotation = np.linalg.svd(np.linalg.qr(sketch / lengths, mode="r"))
-    values = np.maximum(values, tolerance / 30)
+    values = np.maximum(values, tolerance / _SKETCH_MARGIN)
     change, recovery = (rotation / lengths).T / values, values[:, None] * rotation
     while True:  # The scaled input is always columns @ change @ recovery.
         columns = _transform(columns, change)
         squares, modes = np.linalg.eigh(columns.T @ columns)
-        floor = 1e-13 * squares[-1]
+        floor = _RESOLVED * squares[-1]
         roots = np.sqrt(np.maximum(squares, floor))
         leading, values, recovery = np.linalg.svd((modes * roots).T @ recovery, full_matrices=False)
         kept = values > tolerance
@@ -49,7 +55,7 @@ def _sketch(columns: np.ndarray) -> np.ndarray:
 
 
 def _transform(columns: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """``columns @ change`` in the memory of ``columns``, which is C-ordered."""
+    """Compute ``columns @ change`` in the memory of ``columns``, which is C-ordered."""
     height, width = len(columns), change.shape[1]
     out = columns.reshape(-1)[: height * width].reshape(height, width)
     for start in range(0, height, BLOCK_ROWS):

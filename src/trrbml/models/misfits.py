@@ -6,34 +6,23 @@ What the axis cannot reach of the data is summed once, and kept as ``floor``.
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from trrbml.linalg.field import Field, total, zero
-from trrbml.linalg.symmetric import SparseSymmetric
 from trrbml.problem.losses import robust
-from trrbml.schemes.basis import Axis
+from trrbml.problem.observations import Observations, Table
+from trrbml.schemes.protocol import Axis
 
-
-class Misfit(Protocol):
-    floor: float
-
-    def evaluate(self, outputs: Field) -> tuple[float, Field]:
-        """The value, and its derivative by the outputs."""
-
-    def gram(self, changes: Sequence[Field], outputs: Field | None = None) -> np.ndarray:
-        """The products of changes of the outputs: half the Gauss-Newton matrix.
-
-        With ``outputs``, a robust loss weighs each reading by its residual there.
-        """
+_SMALL_FIELD = 100_000
+"""Fields with up to this many entries are multiplied as dense arrays, all in one product."""
 
 
 def products(left: Sequence[Field], right: Sequence[Field]) -> np.ndarray:
-    """A symmetric matrix of Frobenius products."""
+    """Return the Frobenius products of two lists of fields, which must form a symmetric matrix."""
     height, width = left[0].shape
-    if height * width <= 100_000:
+    if height * width <= _SMALL_FIELD:
         rows, columns = (np.array([f.dense().ravel() for f in side]) for side in (left, right))
         return rows @ columns.T
     result = np.empty((len(left), len(left)))
@@ -42,47 +31,38 @@ def products(left: Sequence[Field], right: Sequence[Field]) -> np.ndarray:
     return result
 
 
-class SharedMisfit:
-    """|R Y - target|^2 in the product scale * W, where all outputs are read at the same times."""
+class TableMisfit:
+    """The misfit |R Y - target|^2 in a table's product W, where R samples all outputs alike."""
 
     def __init__(
-        self,
-        sampling: np.ndarray | sp.csr_array | None,
-        target: Field,
-        product: SparseSymmetric | None,
-        scale: float,
-        floor: float,
+        self, sampling: np.ndarray | sp.csr_array | None, target: Field, table: Table, floor: float
     ) -> None:
         self._sampling, self.target, self.floor = sampling, target, floor
-        self.product, self.scale = product, scale
+        self.weigh = table.weigh
 
     def sample(self, outputs: Field) -> Field:
         sampling = self._sampling
         return outputs if sampling is None else outputs.in_time(lambda y: sampling @ y)
 
     def scatter(self, sampled: Field) -> Field:
-        """The transpose of ``sample``."""
+        """Apply the transpose of ``sample``."""
         sampling = self._sampling
         return sampled if sampling is None else sampled.in_time(lambda y: sampling.T @ y)
 
-    def weigh(self, rows: np.ndarray) -> np.ndarray:
-        """Multiply by W, without the scale."""
-        return rows if self.product is None else self.product.multiply(rows)
-
     def deviation(self, sampled: Field) -> tuple[float, Field]:
-        """The value for sampled outputs, and W times their difference from the target."""
+        """Return the value for sampled outputs, and W times their difference from the target."""
         difference = total([sampled, self.target.scaled(-1)]).orthonormal_in_time()
         weighted = difference.in_space(self.weigh)
         squares = max(float(np.vdot(difference.space, weighted.space)), 0.0)
-        return self.scale * squares + self.floor, weighted
+        return squares + self.floor, weighted
 
     def evaluate(self, outputs: Field) -> tuple[float, Field]:
         value, weighted = self.deviation(self.sample(outputs))
-        return value, self.scatter(weighted).scaled(2 * self.scale)
+        return value, self.scatter(weighted).scaled(2)
 
     def gram(self, changes: Sequence[Field], outputs: Field | None = None) -> np.ndarray:
         sampled = [self.sample(change) for change in changes]
-        return self.scale * products(sampled, [field.in_space(self.weigh) for field in sampled])
+        return products(sampled, [field.in_space(self.weigh) for field in sampled])
 
 
 class ChannelMisfit:
@@ -93,8 +73,8 @@ class ChannelMisfit:
 
     def evaluate(self, outputs: Field) -> tuple[float, Field]:
         difference = self._sample([outputs])[:, :, 0] - self._targets
-        pullback = 2 * (difference[:, None, :] @ self._factors)[:, 0].T
-        return float(np.vdot(difference, difference)) + self.floor, Field(None, pullback)
+        derivative = 2 * (difference[:, None, :] @ self._factors)[:, 0].T
+        return float(np.vdot(difference, difference)) + self.floor, Field(None, derivative)
 
     def gram(self, changes: Sequence[Field], outputs: Field | None = None) -> np.ndarray:
         sampled = self._sample(changes).reshape(-1, len(changes))
@@ -105,75 +85,89 @@ class ChannelMisfit:
 
 
 class PointwiseMisfit:
-    """Goes through every reading, for a robust loss or where gaps and W do not separate."""
+    """A misfit that visits every reading, for a robust loss or where gaps and W do not separate."""
 
     floor = 0.0
 
-    def __init__(
-        self,
-        axis: Axis,
-        sampling: np.ndarray | sp.csr_array,
-        target: np.ndarray,
-        weights: np.ndarray | SparseSymmetric,
-        loss: str = "squares",
-        loss_scale: np.ndarray | None = None,
-    ) -> None:
-        """``sampling`` is a mask over steps and outputs, or a matrix on them flattened."""
-        self._axis, self._sampling, self._target, self._weights = axis, sampling, target, weights
-        self._loss, self._loss_scale = loss, loss_scale
+    def __init__(self, observations: Observations, axis: Axis) -> None:
+        self._axis, self._loss = axis, observations.loss
+        self._tables = [_SampledTable(observations, table) for table in observations.tables]
+        self._scales = np.ones(observations.size)
+        for series in observations.series() if self._loss != "squares" else ():
+            self._scales[series.output] = series.loss_scale
 
     def evaluate(self, outputs: Field) -> tuple[float, Field]:
-        residual = self._sample(outputs) - self._target
-        if self._loss_scale is None:
-            slope = self._weigh(residual)
-            value = max(float(np.vdot(residual, slope)), 0.0)
-        else:
-            losses, shrinkage, _ = robust(self._loss, residual, self._loss_scale)
-            value, slope = float(self._weigh(losses).sum()), self._weigh(shrinkage * residual)
-        if sp.issparse(self._sampling):
-            slope = (self._sampling.T @ slope).reshape(-1, outputs.shape[1])
-        else:
-            slope = slope * self._sampling
-        return value, Field(None, 2 * self._axis.project(slope))
+        values = self._at_steps(outputs)
+        value, derivative = 0.0, np.zeros_like(values)
+        for table in self._tables:
+            residual = table.sample(values) - table.target
+            if self._loss == "squares":
+                slope = table.weigh(residual)
+                value += max(float(np.vdot(residual, slope)), 0.0)
+            else:
+                losses, shrinkage, _ = robust(self._loss, residual, self._scales[table.columns])
+                value += float(table.weigh(losses).sum())
+                slope = table.weigh(shrinkage * residual)
+            derivative[:, table.columns] = table.scatter(slope)
+        return value, Field(None, 2 * self._axis.project(derivative))
 
     def gram(self, changes: Sequence[Field], outputs: Field | None = None) -> np.ndarray:
-        sampled = np.array([self._sample(change) for change in changes])
-        if outputs is not None and self._loss_scale is not None:
-            residual = self._sample(outputs) - self._target
-            sampled *= np.sqrt(robust(self._loss, residual, self._loss_scale)[1])
-        flat = sampled.reshape(len(changes), -1)
-        return np.array([flat @ self._weigh(change).ravel() for change in sampled])
+        gram, expanded = np.zeros((len(changes),) * 2), [self._at_steps(c) for c in changes]
+        values = None if outputs is None or self._loss == "squares" else self._at_steps(outputs)
+        for table in self._tables:
+            sampled = np.array([table.sample(change) for change in expanded])
+            if values is not None:
+                residual = table.sample(values) - table.target
+                sampled *= np.sqrt(robust(self._loss, residual, self._scales[table.columns])[1])
+            flat = sampled.reshape(len(changes), -1)
+            gram += [flat @ table.weigh(change).ravel() for change in sampled]
+        return gram
 
-    def _sample(self, outputs: Field) -> np.ndarray:
-        values = outputs.in_time(self._axis.expand).dense()
-        if sp.issparse(self._sampling):
-            return self._sampling @ values.ravel()
-        return values * self._sampling
+    def _at_steps(self, outputs: Field) -> np.ndarray:
+        return outputs.in_time(self._axis.expand).dense()
 
-    def _weigh(self, values: np.ndarray) -> np.ndarray:
-        weights = self._weights
-        return weights * values if isinstance(weights, np.ndarray) else weights.multiply(values)
+
+class _SampledTable:
+    """A table of readings with zeros in its gaps, and the map from the outputs to its entries."""
+
+    def __init__(self, observations: Observations, table: Table) -> None:
+        self.weigh, values = table.weigh, table.rows().dense()
+        self.columns = slice(None) if len(table.columns) == observations.size else table.columns
+        self.target = np.nan_to_num(values)
+        self._measured = ~np.isnan(values) if table.has_gaps else None
+        self._sampling = observations.sampling(table)
+        self._transpose = self._sampling.T
+
+    def sample(self, values: np.ndarray) -> np.ndarray:
+        return self._without_gaps(self._sampling @ values[:, self.columns])
+
+    def scatter(self, entries: np.ndarray) -> np.ndarray:
+        """Apply the transpose of ``sample``, within the table's columns."""
+        return self._transpose @ self._without_gaps(entries)
+
+    def _without_gaps(self, entries: np.ndarray) -> np.ndarray:
+        return entries if self._measured is None else entries * self._measured
 
 
 class ProjectedMisfit:
-    """A shared misfit of many outputs, as a function of the coordinates in a reduced basis.
+    """The misfit of a table with many outputs, as a function of the coordinates in a reduced basis.
 
     It is the quadratic about an anchor, where the value was summed in full. Rounding errors are
     relative to that value, so the anchor follows the best fit seen.
     """
 
-    def __init__(self, full: SharedMisfit) -> None:
+    def __init__(self, full: TableMisfit) -> None:
         self.full, self.floor = full, full.floor
         height = full.target.shape[0]
-        self._gram = np.zeros((0, 0))  # Of the basis vectors' outputs.
-        self._cross = np.zeros((height, 0))  # Of the target with them.
+        self._gram = np.zeros((0, 0))  # The products of the basis vectors' outputs.
+        self._cross = np.zeros((height, 0))  # Their products with the target.
         self.anchor = self._slope = np.zeros((height, 0))
         self.anchor_value = full.deviation(zero(*full.target.shape))[0]
 
     def extend(self, outputs: np.ndarray) -> None:
         """Take the outputs of all basis vectors, of which the last are new."""
         old, full = len(self._gram), self.full
-        weighted = full.scale * full.weigh(outputs[old:])
+        weighted = full.weigh(outputs[old:])
         self._gram = bordered(self._gram, outputs @ weighted.T)
         cross = full.target.in_space(lambda rows: rows @ weighted.T).dense()
         self._cross = np.hstack([self._cross, cross])
@@ -197,7 +191,7 @@ class ProjectedMisfit:
 
 
 def bordered(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A symmetric matrix with further columns, and the matching rows."""
+    """Extend a symmetric matrix by further columns, and the matching rows."""
     old = len(matrix)
     grown = np.empty((len(columns), len(columns)))
     grown[:old, :old], grown[:, old:], grown[old:, :old] = matrix, columns, columns[:old].T

@@ -1,4 +1,4 @@
-"""Projected BFGS with Armijo backtracking (Kelley, 1999, section 5.5.3).
+"""Projected BFGS with Armijo backtracking: the paper's section 5.1, after Kelley (1999).
 
 Parameters that the gradient presses against a bound are held; the others take a quasi-Newton step.
 """
@@ -12,22 +12,30 @@ from trrbml.optimize.quadratic import damped
 from trrbml.optimize.tiers import Point
 
 _NEAR_BOUND = 1e-9
+"""A parameter within this share of its range from a bound counts as on it."""
 _MOST_TRIALS = 60
+"""After so many halvings, even a first step is below rounding."""
+_LEAST_COSINE = 1e-10
+"""An update needs at least this cosine between the step and the change of the gradient."""
 
 
 class Bfgs:
-    def __init__(self, options: Options, longest: float) -> None:
+    """A ``Strategy`` whose line searches start at the length ``longest``, the paper's alpha_0."""
+
+    def __init__(self, options: Options, longest: float, hessian: np.ndarray | None) -> None:
         self._options, self._longest = options, longest
-        self.hessian: np.ndarray | None = None
-        """None until the first update: the direction is then that of steepest descent."""
+        self.hessian = hessian
+        """The approximate Hessian, where None stands for the identity."""
         self._length = longest
 
-    def metric(self, point: Point, outer: np.ndarray) -> np.ndarray:
-        return outer
-
     def trials(self, point: Point, first: bool) -> Iterator[np.ndarray]:
-        """Ever shorter steps. The first step of a subproblem has no lower limit."""
-        lower, upper, gradient = point.tiers.lower, point.tiers.upper, point.gradient
+        """Yield the points (28) along the direction (33), down to the cut-off (30).
+
+        The first step of a subproblem has no cut-off. No trial goes beyond the quasi-Newton step,
+        without which the convergence would not be superlinear.
+        """
+        lower, upper = point.tiers.coordinates.lower, point.tiers.coordinates.upper
+        gradient = point.gradient
         edges = np.where(gradient > 0, lower, upper)
         free = np.abs(edges - point.x) > _NEAR_BOUND * (upper - lower)
         direction = np.where(free, -gradient, 0.0)
@@ -42,21 +50,24 @@ class Bfgs:
             if self._length < self._options.min_step and not first:
                 return
 
-    def required(self, point: Point, step: np.ndarray) -> float:
-        """Armijo's decrease. The paper's form compares J with a length, so it has units."""
+    def required_decrease(self, point: Point, step: np.ndarray) -> float:
+        """Return Armijo's decrease (29). That has units, so scaled runs use the slope instead."""
         if self._options.scaled:
             return self._options.armijo * max(-float(point.gradient @ step), 0.0)
         return self._options.armijo * float(step @ step) / self._length
 
     def update(self, old: Point, new: Point) -> None:
+        """Apply the BFGS formula.
+
+        As the matrix now limits the length of a step, its scale matters. So the identity is first
+        scaled to the curvature along the step, and where J is concave the matrix is halved.
+        """
         step, change = new.x - old.x, new.gradient - old.gradient
         change[step == 0] = 0
-        curvature = float(step @ change)
-        if not curvature > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
-            if self.hessian is not None:  # J is concave along this step, so longer ones are due.
-                self.hessian = self.hessian / 2
+        curvature, hessian = float(step @ change), self.hessian
+        if not curvature > _LEAST_COSINE * np.linalg.norm(step) * np.linalg.norm(change):
+            self.hessian = None if hessian is None else hessian / 2
             return
-        hessian = self.hessian
         if hessian is None:
             hessian = np.eye(len(step)) * (curvature / float(step @ step))
         image = hessian @ step

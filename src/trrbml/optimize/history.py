@@ -8,23 +8,48 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """Where a run stands after an outer iteration."""
+    """Where a run stands after an outer iteration.
+
+    Attributes
+    ----------
+    nit : int
+        The iteration's number, from 1.
+    x : numpy.ndarray
+        The parameters.
+    fun : float
+        The objective. In a run without a callback it is the reduced model's value, which is rough
+        while the optimum is far.
+    accepted : bool
+        Whether the iteration's step was taken.
+    evaluations : dict
+        The number of points evaluated so far on each tier: "fom", "rb" and "ml".
+    basis_size : int
+        The number of reduced basis vectors.
+    seconds : float
+        The time since the run began.
+    """
 
     nit: int
     x: np.ndarray
     fun: float
     accepted: bool
     evaluations: dict[str, int]
-    """On each tier, so far."""
     basis_size: int
     seconds: float
-    """Since the run began."""
 
     def to_json(self) -> dict[str, Any]:
+        """Return the attributes as a dictionary of plain numbers and lists."""
         return vars(self) | {"x": self.x.tolist()}
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "Step":
+        """Rebuild a step.
+
+        Parameters
+        ----------
+        record : dict
+            What `to_json` returned.
+        """
         fields: dict[str, Any] = record | {"x": np.array(record["x"], dtype=float)}
         return cls(**fields)
 

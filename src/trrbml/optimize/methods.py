@@ -1,27 +1,28 @@
-"""The methods, as settings of one outer and one inner loop."""
+"""The methods by name."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial
 
 from trrbml.errors import InputError, suggestion
+from trrbml.models.protocol import Hierarchy
+from trrbml.optimize.algorithm1 import ErrorAwareTrustRegion
+from trrbml.optimize.algorithm2 import learning_inner_loop, relaxed_inner_loop
+from trrbml.optimize.auto import GaussNewtonTrustRegion
+from trrbml.optimize.full_order import FullOrderBfgs
+from trrbml.optimize.optimiser import Optimiser
+from trrbml.optimize.options import Options
+from trrbml.optimize.subproblem import strict_inner_loop
+from trrbml.problem.parameters import Box
 
+Method = Callable[[Hierarchy, Box, Options], Optimiser]
 
-@dataclass(frozen=True)
-class Method:
-    reduced: bool = True
-    """Whether the inner loop runs on the reduced model."""
-    error_aware: bool = True
-    """Whether the error bound draws the trust region. If not, Gauss-Newton steps use a box."""
-    strict: bool = False
-    """Whether every trial has to lie in the trust region, or only the checkpoints."""
-    learned: bool = False
-
-
-METHODS = {
-    "auto": Method(error_aware=False),
-    "fom": Method(reduced=False),
-    "tr-rb": Method(strict=True),
-    "relaxed-tr-rb": Method(),
-    "tr-rb-ml": Method(learned=True),
+METHODS: dict[str, Method] = {
+    "auto": GaussNewtonTrustRegion,
+    # These are the four methods of the paper's section 6.3.
+    "fom": FullOrderBfgs,
+    "tr-rb": partial(ErrorAwareTrustRegion, inner_loop=strict_inner_loop),
+    "relaxed-tr-rb": partial(ErrorAwareTrustRegion, inner_loop=relaxed_inner_loop),
+    "tr-rb-ml": partial(ErrorAwareTrustRegion, inner_loop=learning_inner_loop),
 }
 
 

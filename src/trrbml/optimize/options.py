@@ -4,44 +4,79 @@ from dataclasses import dataclass
 from typing import Any
 
 from trrbml.errors import InputError
-from trrbml.models.linear.full import check_solver
+from trrbml.models.hierarchy import check_solver
 from trrbml.problem import checks
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The defaults work in any units. The paper's symbols are given in brackets."""
+    """The optimiser's settings, which cannot be changed. The defaults work in any units.
+
+    The settings from `error_radius` on concern the paper's four methods alone.
+
+    Parameters
+    ----------
+    solver : {"auto", "march", "krylov"}
+        The solver of the `FullOrderModel`.
+    tolerance : float
+        The relative accuracy of the parameters; without `scaled`, the paper's tau. Subproblems
+        are solved to half of it.
+    max_iterations : int
+        The most outer iterations.
+    max_inner_iterations : int
+        The most steps in one subproblem.
+    scaled : bool
+        Whether the steps and the stopping rule are free of units, or are the paper's.
+    error_radius : float
+        The first trust region, epsilon_L: the largest error bound, relative to J + `offset`.
+    offset : float, optional
+        Keeps the trust region open as J goes to zero. The default follows J's curvature.
+    shrink : float
+        The factor on `error_radius` and `max_step` after a rejection: beta_1 and beta_2.
+    first_step : float
+        The length of a line search's first trial, alpha_0.
+    max_step : float
+        A cap on `first_step` that shrinks with the trust region, alpha_L.
+    min_step : float
+        The length at which backtracking gives up, epsilon_cutoff.
+    backtracking : float
+        The factor between the trials of a line search, kappa_bt.
+    armijo : float
+        The factor in the decrease that a trial must show, alpha_arm.
+    check_every : int
+        The number of steps between the relaxed methods' checks of the error bound, l_check.
+    warmup : int
+        The last step, counted from 0, before the kernel model takes over, l_warmup.
+
+    Raises
+    ------
+    InputError
+        If a setting is out of its range.
+
+    Examples
+    --------
+    >>> import trrbml
+    >>> options = trrbml.Options(solver="march", tolerance=1e-4)
+    >>> problem = trrbml.examples.building(cells=10, steps=50)
+    >>> trrbml.minimize(problem, options=options).solver
+    'march'
+    """
 
     solver: str = "auto"
-    """The full model's solver: "auto", "march" or "krylov"."""
     tolerance: float = 1e-6
-    """The relative accuracy of the parameters; without ``scaled``, the paper's [tau]."""
     max_iterations: int = 500
     max_inner_iterations: int = 400
     scaled: bool = True
-    """Whether steps and the stopping rule are free of units, or are the paper's."""
-
-    # The rest concerns the paper's four methods alone.
     error_radius: float = 0.1
-    """The first trust region: the largest error bound allowed, relative to J + offset [eps_L]."""
     offset: float | None = None
-    """Keeps the trust region open as J goes to zero. By default it follows J's curvature."""
     shrink: float = 0.5
-    """What a rejection does to ``error_radius`` and ``max_step`` [beta_1, beta_2]."""
     first_step: float = 0.25
-    """The longest trial of a line search [alpha_0]."""
     max_step: float = 0.25
-    """A cap on ``first_step`` that shrinks with the trust region [alpha_L]."""
     min_step: float = 1e-9
-    """Where backtracking gives up [eps_cutoff]."""
     backtracking: float = 0.5
-    """The factor between the trials of a line search [kappa_bt]."""
     armijo: float = 1e-6
-    """The decrease that a trial must show [alpha_arm]."""
     check_every: int = 25
-    """Inner steps between the relaxed methods' looks at the error bound [l_check]."""
     warmup: int = 3
-    """Inner steps on the reduced model before the kernel model takes over [l_warmup]."""
 
     def __post_init__(self) -> None:
         check_solver(self.solver)
@@ -63,7 +98,21 @@ class Options:
 
     @classmethod
     def paper(cls, **changes: Any) -> "Options":
-        """Klein and Ohlberger's constants and stopping rule, which suit the building's units."""
+        """Return the constants and the stopping rule of the paper's section 6.3.
+
+        They suit the units of its building alone.
+
+        Parameters
+        ----------
+        **changes
+            Settings that should differ from the paper's.
+
+        Returns
+        -------
+        Options
+            The defaults, but unscaled, with `tolerance` 1e-3, `shrink` 0.95, `first_step` 1e-3,
+            `max_step` 1e-2 and `min_step` 1e-6.
+        """
         constants: dict[str, Any] = {
             "scaled": False,
             "tolerance": 1e-3,

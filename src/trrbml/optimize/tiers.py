@@ -1,4 +1,4 @@
-"""The three models as the optimiser sees them: points in its coordinates, counted and timed."""
+"""The three models as an optimiser sees them: in its coordinates, counted and timed."""
 
 import math
 import time
@@ -9,35 +9,34 @@ from functools import cached_property
 import numpy as np
 
 from trrbml.errors import NoGradientError, NotDefiniteError
-from trrbml.models.kernel import KernelModel
-from trrbml.models.linear.full import FullOrderModel
-from trrbml.models.linear.reduced import ReducedModel
-from trrbml.models.linear.state import State
-from trrbml.problem.problem import Problem
-from trrbml.schemes.krylov import TIGHTEST
+from trrbml.models.protocol import FULL_ACCURACY, ErrorBounds, Hierarchy, Model, Solution, Surrogate
+from trrbml.optimize.coordinates import Coordinates
+from trrbml.problem.parameters import Box
 
-_VALUE_NOISE = 1e-12
+_SUM_ROUNDING = 1e-14
+"""Summing J may leave this relative error."""
+_TYPICAL_ROUNDING = 0.01
+"""Rounding errors are mostly below this share of their worst case."""
 _SENSITIVITY_TOLERANCE = 1e-6
-_ROUGH_SENSITIVITIES = 0.1
-_LARGE_BASIS = 200
+"""The Gauss-Newton matrix only shapes the steps, so its sensitivities need no more accuracy."""
 
 
 class Tiers:
-    """With ``scaled``, the coordinates are those of the unit box; otherwise the parameters."""
+    """The hierarchy of models for one run, with the work that has been done on each."""
 
-    def __init__(self, problem: Problem, solver: str, scaled: bool) -> None:
-        self.problem, self.scaled = problem, scaled
-        self.lower, self.upper = self.to_x(problem.box.lower), self.to_x(problem.box.upper)
+    def __init__(self, models: Hierarchy, box: Box, coordinates: Coordinates) -> None:
+        self.models, self.box, self.coordinates = models, box, coordinates
         self.evaluations = {"fom": 0, "rb": 0, "ml": 0}
         self.timings = dict.fromkeys(["setup", "fom", "rb", "ml", "enrichment", "bounds"], 0.0)
-        with self.timed("setup"):
-            self.full = FullOrderModel(problem, solver)
-            self.floor = self.full.system.misfit.floor
-            """The part of J that no parameter can change."""
+        self.full = Tier(self, "fom", models.full)
 
     @cached_property
-    def reduced(self) -> ReducedModel:
-        return ReducedModel(self.full)
+    def surrogate(self) -> Surrogate:
+        return self.models.reduce()
+
+    @cached_property
+    def reduced(self) -> "Tier":
+        return Tier(self, "rb", self.surrogate)
 
     @contextmanager
     def timed(self, task: str) -> Iterator[None]:
@@ -47,106 +46,85 @@ class Tiers:
         finally:
             self.timings[task] += time.perf_counter() - start
 
-    def to_x(self, mu: np.ndarray) -> np.ndarray:
-        return self.problem.box.to_unit(mu) if self.scaled else mu
 
-    def to_mu(self, x: np.ndarray) -> np.ndarray:
-        return self.problem.box.from_unit(x) if self.scaled else x
+class Tier:
+    """One model. Each point that it gives counts as an evaluation."""
 
-    def full_point(self, mu: np.ndarray, tolerance: float = TIGHTEST) -> "Point":
-        tolerance = tolerance if self.full.solver == "krylov" else TIGHTEST
-        return Point(self, "fom", State(self.full.system, mu, tolerance))
+    def __init__(self, tiers: Tiers, name: str, model: Model) -> None:
+        self.tiers, self.name, self._model = tiers, name, model
 
-    def reduced_point(self, mu: np.ndarray) -> "Point":
-        return Point(self, "rb", State(self.reduced.system, mu))
+    def at(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> "Point":
+        self.tiers.evaluations[self.name] += 1
+        with self.tiers.timed(self.name):
+            return Point(self, self._model.at(mu, tolerance))
 
-    def kernel_point(self, learned: KernelModel, mu: np.ndarray) -> "Point":
-        with self.timed("ml"):
-            return Point(self, "ml", learned.state(mu))
-
-    def enrich(
-        self, point: "Point", tolerance: float, adjoint_tolerance: float, broadly: bool
-    ) -> None:
-        """Rough sensitivities make the model good over a wider region, and are cheap by Krylov."""
-        point.tighten(tolerance, adjoint_tolerance)
-        _ = point.gradient
-        broadly = broadly and self.full.solver == "krylov" and self.reduced.size < _LARGE_BASIS
-        with self.timed("enrichment"):
-            rough = _ROUGH_SENSITIVITIES if broadly else None
-            self.reduced.system.absorb(point.state, tolerance, adjoint_tolerance, rough)
+    def trial(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> "Point | None":
+        """Return None where the model has no solution or gradient, so that a search backs off."""
+        try:
+            point = self.at(mu, tolerance)
+            point.solution.check_differentiable()
+            _ = point.value
+        except (NotDefiniteError, NoGradientError):
+            return None
+        return point
 
 
 class Point:
-    """One tier at one place. It counts as an evaluation once its value is asked for."""
+    """A model's solution, with its derivatives by the coordinates x."""
 
-    def __init__(self, tiers: Tiers, tier: str, state: State) -> None:
-        self.tiers, self.tier, self.state = tiers, tier, state
-        self.mu, self.x = state.mu, tiers.to_x(state.mu)
-        self._slopes = tiers.problem.box.slopes(self.mu) if tiers.scaled else np.ones(len(self.mu))
-        self.counted = False
+    def __init__(self, tier: Tier, solution: Solution) -> None:
+        self.tier, self.tiers, self.solution, self.mu = tier, tier.tiers, solution, solution.mu
+        self.x = self.tiers.coordinates.to_x(self.mu)
+        self.slopes = self.tiers.coordinates.slopes(self.mu)
 
     @property
     def value(self) -> float:
-        with self.tiers.timed(self.tier):
-            if not self.counted:
-                self.counted = True
-                self.tiers.evaluations[self.tier] += 1
-                if self.tier == "fom":
-                    self.tiers.problem.check_semidefinite(self.mu)
-            return self.state.value
-
-    def trial_value(self) -> float:
-        """Infinite where the model has no solution or no gradient, so that a search backs away."""
-        try:
-            _ = self.state.slopes
-            return self.value
-        except (NotDefiniteError, NoGradientError):
-            return math.inf
+        with self.tiers.timed(self.tier.name):
+            return self.solution.value
 
     @property
     def gradient(self) -> np.ndarray:
-        _ = self.value
-        with self.tiers.timed(self.tier):
-            return self._slopes * self.state.gradient
+        with self.tiers.timed(self.tier.name):
+            return self.slopes * self.solution.gradient
 
     @cached_property
-    def curvature(self) -> np.ndarray:
-        """The Gauss-Newton matrix."""
-        _ = self.value
-        with self.tiers.timed(self.tier):
-            return self.state.gauss_newton(_SENSITIVITY_TOLERANCE) * np.outer(*[self._slopes] * 2)
-
-    @property
-    def resolved(self) -> bool:
-        """Whether the misfit stands out from what a loose solve may have got wrong."""
-        return self.reducible > 0.1 * self.state.tolerance**2 * self.signal
-
-    @cached_property
-    def signal(self) -> float:
-        """The outputs' own size in units of J, which sets the level of rounding errors."""
-        with self.tiers.timed(self.tier):
-            return abs(float(self.state.system.misfit.gram([self.state.outputs])[0, 0]))
+    def gauss_newton(self) -> np.ndarray:
+        with self.tiers.timed(self.tier.name):
+            matrix = self.solution.gauss_newton(_SENSITIVITY_TOLERANCE)
+        return matrix * np.outer(self.slopes, self.slopes)
 
     @property
     def reducible(self) -> float:
-        return max(self.value - self.tiers.floor, 0.0)
+        with self.tiers.timed(self.tier.name):
+            return self.solution.reducible
 
     @property
-    def noise(self) -> float:
-        """Values that differ by less cannot be told apart."""
-        return _VALUE_NOISE * (self.value / 100 + math.sqrt(self.reducible * self.signal))
+    def squared_outputs(self) -> float:
+        with self.tiers.timed(self.tier.name):
+            return self.solution.squared_outputs
+
+    @property
+    def rounding(self) -> float:
+        """Values of J that differ by less than this cannot be told apart for certain."""
+        solving = FULL_ACCURACY * math.sqrt(self.reducible * self.squared_outputs)
+        return solving + _SUM_ROUNDING * self.solution.magnitude
 
     def improves_on(self, other: "Point") -> bool:
-        """``noise`` is a worst case. Gains well below it are mostly still real."""
-        return other.value - self.value > other.noise / 100
+        """Tell whether J is lower here by more than a typical rounding error."""
+        return other.value - self.value > _TYPICAL_ROUNDING * other.rounding
 
     @cached_property
-    def error_bounds(self) -> tuple[float, float]:
-        """Of the value: the part that is due to the reduction, and the whole."""
+    def error_bound(self) -> float:
+        """The bound on the error of J at a point of the reduced model."""
         with self.tiers.timed("bounds"):
-            bounds = self.tiers.reduced.bounds(self.state)
-            return (bounds.reduction_error if bounds.value < math.inf else math.inf), bounds.value
+            return self._bounds.value
 
-    def tighten(self, tolerance: float, adjoint_tolerance: float) -> None:
-        if self.tiers.full.solver == "krylov":
-            self.state.tighten(tolerance, adjoint_tolerance)
+    @cached_property
+    def reduction_error(self) -> float:
+        """The part of ``error_bound`` that a larger basis could remove."""
+        with self.tiers.timed("bounds"):
+            return self._bounds.reduction_error
+
+    @cached_property
+    def _bounds(self) -> ErrorBounds:
+        return self.tiers.surrogate.bounds(self.solution)

@@ -40,7 +40,7 @@ def items(name: str, value: Any, what: str) -> list[Any]:
 
 
 def array(name: str, value: Any, gaps: bool = False) -> np.ndarray:
-    """A read-only copy in double precision. With ``gaps``, NaN and masked entries are allowed."""
+    """Make a read-only copy in double precision. ``gaps`` allows NaN and masked entries."""
     try:
         given = np.asarray(value.toarray() if sp.issparse(value) else value)
     except (TypeError, ValueError):
@@ -58,7 +58,7 @@ def array(name: str, value: Any, gaps: bool = False) -> np.ndarray:
 
 
 def vector(name: str, value: Any, length: int, counted: str) -> np.ndarray:
-    """A row or a column serves too."""
+    """Make a vector of this length, from a row or a column too."""
     copy = array(name, value)
     if copy.size != length or max(copy.shape, default=1) != length:
         raise InputError(
@@ -69,7 +69,7 @@ def vector(name: str, value: Any, length: int, counted: str) -> np.ndarray:
 
 
 def matrix(name: str, value: Any) -> sp.csr_array:
-    """In compressed rows, sorted, without duplicates or stored zeros."""
+    """Make a sparse array in compressed rows, sorted, without duplicates or stored zeros."""
     given = value if sp.issparse(value) else array(name, value)
     if given.ndim != 2 or 0 in given.shape:
         raise InputError(f"{name}: expected a matrix, got shape {given.shape}")
@@ -88,7 +88,7 @@ def matrix(name: str, value: Any) -> sp.csr_array:
 
 
 def symmetric(name: str, value: Any) -> sp.csr_array:
-    """Symmetric up to rounding on entry, and exactly so on return."""
+    """Make an exactly symmetric matrix of one that is symmetric up to rounding."""
     copy = matrix(name, value)
     if copy.shape[0] != copy.shape[1]:
         raise InputError(f"{name}: must be square, got shape {copy.shape}")
@@ -107,12 +107,12 @@ def symmetric(name: str, value: Any) -> sp.csr_array:
 
 
 def rounding(value: Any) -> float:
-    """The relative error that assembly in the caller's precision may have left."""
+    """Return the relative error that assembly in the caller's precision may have left."""
     return 1e-6 if getattr(value, "dtype", None) == np.float32 else 1e-12
 
 
 def _intact(name: str, given: Any) -> Any:
-    """SciPy's compiled routines trust index arrays, which anyone can edit."""
+    """Check the index arrays, which anyone can edit and SciPy's compiled routines trust."""
     try:
         if hasattr(given, "check_format"):
             given.check_format(full_check=True)

@@ -14,7 +14,31 @@ from trrbml.problem.parameters import Box
 
 @dataclass(frozen=True)
 class Coefficient:
-    """A function of the parameter vector, and its gradient with one entry for each parameter."""
+    """A smooth function of the parameters, which weighs a term or serves as the penalty.
+
+    `taylor_test` checks the gradient, and no fit with a plainly wrong one is certified.
+
+    Parameters
+    ----------
+    value : callable
+        Takes the vector mu, in the order of the parameters, and returns a number.
+    gradient : callable
+        Takes mu and returns the derivative of `value` by each parameter.
+
+    Raises
+    ------
+    InputError
+        If either argument is not callable.
+
+    Examples
+    --------
+    The conductance of a resistance that is the second of two parameters:
+
+    >>> import trrbml
+    >>> conductance = trrbml.Coefficient(lambda mu: 1 / mu[1], lambda mu: [0, -1 / mu[1] ** 2])
+    >>> conductance.value([3.0, 4.0])
+    0.25
+    """
 
     value: Callable[[np.ndarray], float]
     gradient: Callable[[np.ndarray], ArrayLike]
@@ -61,7 +85,9 @@ class Weights:
     def __init__(self, labelled: Sequence[tuple[str, Weight]], box: Box) -> None:
         self.labelled = tuple(labelled)
         self._size = box.size
-        self._functions = [(i, *term) for i, term in enumerate(labelled) if _is_function(term[1])]
+        self._functions = [
+            (i, *term) for i, term in enumerate(labelled) if isinstance(term[1], Coefficient)
+        ]
         products = [Product(0.0) if isinstance(w, Coefficient) else w for w in self]
         self._factors = np.array([product.factor for product in products])
         # Each row lists a product's parameters, filled up with the index of a trailing one.
@@ -69,7 +95,6 @@ class Weights:
         self._indices = np.full((len(products), degree), box.size)
         for row, product in zip(self._indices, products, strict=True):
             row[: len(product.names)] = [box.names.index(name) for name in product.names]
-        self.constant = not degree and not self._functions
 
     def __iter__(self) -> Iterator[Weight]:
         return (entry for _, entry in self.labelled)
@@ -85,7 +110,7 @@ class Weights:
         return values
 
     def gradients(self, mu: np.ndarray) -> np.ndarray:
-        """One row for each term."""
+        """Return the gradients, with a row for each term."""
         gradients = np.zeros((len(self), self._size + 1))
         factors, rows = np.append(mu, 1.0)[self._indices], np.arange(len(self))
         for position, columns in enumerate(self._indices.T):
@@ -99,10 +124,6 @@ class Weights:
                 raise NoGradientError(f"{name}: must be finite, but holds NaN or infinity")
             gradients[index, :-1] = checks.vector(name, given, self._size, "parameter")
         return gradients[:, :-1]
-
-
-def _is_function(entry: Weight) -> bool:
-    return isinstance(entry, Coefficient)
 
 
 def _at(label: str, part: str, mu: np.ndarray) -> str:

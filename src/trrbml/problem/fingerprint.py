@@ -11,59 +11,54 @@ import numpy as np
 
 from trrbml.linalg.field import Field
 from trrbml.problem.coefficients import Weights
-from trrbml.problem.objective import Readings, Tracking
-from trrbml.problem.problem import Problem, Steady
-from trrbml.problem.terms import VectorTerms
+from trrbml.problem.experiment import Steady
+from trrbml.problem.objective import stated_data
+from trrbml.problem.observations import OutputOperator
+from trrbml.problem.problem import Problem
+from trrbml.problem.terms import MatrixTerms, VectorTerms
 from trrbml.problem.trajectory import Trajectory
 
 _SAME = 1e-10
+"""Two sums are the same if they differ by less than this share of the size of their terms."""
 
 Summary = list[list[float] | str]
-"""Texts, and pairs of a weighted sum and the size of the rounding errors in it."""
+"""Texts, and pairs of a weighted sum and the size of its terms."""
 
 
 def fingerprint(problem: Problem) -> dict[str, Summary]:
-    box, objective, outputs = problem.box, problem.objective, problem.outputs
+    """Summarise each part of a problem. Stored checkpoints rely on every detail of this."""
+    box, experiment = problem.box, problem.experiment
+    operator, initial = experiment.observations.operator, experiment.initial
     probes = [box.from_unit(np.abs(_weights(box.size, seed))) for seed in (1, 2, 3)]
 
     def coefficients(weights: Weights) -> Summary:
         return _each(np.array([weights.values(mu) for mu in probes]).T)
 
+    def matrices(terms: MatrixTerms | OutputOperator) -> Summary:
+        return coefficients(terms.weights) + _each(terms.matrices)
+
     def vectors(terms: VectorTerms) -> Summary:
         return coefficients(terms.weights) + _each([*terms.vectors, *terms.profiles])
 
-    start = problem.initial.values if isinstance(problem.initial, Steady) else problem.initial
+    start = initial.values if isinstance(initial, Steady) else initial
     summary = {
         "parameters": [*box.names, *_each(box.lower), *_each(box.upper)],
         "time steps": [str(problem.steps), *_each([problem.dt])],
-        "mass": coefficients(problem.mass.weights) + _each(problem.mass.matrices),
-        "stiffness": coefficients(problem.stiffness.weights) + _each(problem.stiffness.matrices),
-        "sources": vectors(problem.sources),
-        "initial state": [type(problem.initial).__name__, *_each([start])],
-        "sensors": coefficients(outputs.weights)
-        + _each(outputs.matrices)
-        + vectors(outputs.direct),
-        "penalty": _each(np.append(problem.penalty_centre, 1) * problem.penalty_weight),
+        "mass": matrices(experiment.mass),
+        "stiffness": matrices(experiment.stiffness),
+        "sources": vectors(experiment.sources),
+        "initial state": [type(initial).__name__, *_each([start])],
+        "sensors": matrices(operator) + vectors(operator.direct),
+        "penalty": _each(problem.prior.summary(probes)),
     }
-    if isinstance(objective, Tracking):
-        summary["data"] = _each([objective.target, objective.product])
-    elif isinstance(objective, Readings):
-        summary["data"] = _each(
-            part
-            for channel in objective.channels
-            for part in (
-                channel.times - objective.start,
-                channel.values - channel.offset,
-                channel.sigma,
-            )
-        )
-    if objective is not None:
+    if (objective := problem.objective) is not None:
+        summary["data"] = _each(stated_data(objective))
         summary["loss"] = [objective.loss, *_each([objective.loss_scale])]
     return summary
 
 
 def differences(first: dict[str, Summary], second: dict[str, Summary]) -> list[str]:
-    """The names of the parts that differ."""
+    """Return the names of the parts that differ."""
 
     def same(a: list[float] | str, b: list[float] | str) -> bool:
         if isinstance(a, str) or isinstance(b, str):
@@ -101,7 +96,7 @@ def _each(parts: Iterable) -> Summary:
 
 
 def _weights(count: int, seed: int) -> np.ndarray:
-    """Between 0.5 and 1 in size, with irregular signs, and exactly the same everywhere."""
+    """Return numbers between 0.5 and 1 in size, with irregular signs, alike on all machines."""
     index = np.arange(1, count + 1, dtype=np.uint64) + np.uint64(1_000_003 * seed)
     mixed = (index * index * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(40)
     return np.where(mixed % np.uint64(2), 1, -1) * (0.5 + mixed / 2**25)

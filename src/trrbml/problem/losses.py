@@ -2,13 +2,30 @@
 
 import numpy as np
 
+from trrbml.errors import InputError, suggestion
+from trrbml.problem import checks
+
+LOSSES = ("squares", "huber", "soft-l1")
+
 _EFFICIENT = 1.345
 """At this many standard deviations, Huber's loss keeps 95% efficiency on Gaussian noise."""
 _DEVIATIONS_PER_MEDIAN = 1.4826
+"""The standard deviation of Gaussian noise is this multiple of its median absolute value."""
+_SMALLEST_SCALE = 1e-3
+"""Even for readings without noise, the scale is at least this share of their spread."""
+
+
+def check_loss(loss: str, loss_scale: float | None) -> None:
+    if loss not in LOSSES:
+        raise InputError(f"loss: {loss!r} is unknown; {suggestion(str(loss), LOSSES)}")
+    if loss_scale is not None:
+        checks.positive("loss_scale", loss_scale)
+        if loss == "squares":
+            raise InputError("loss_scale: has no effect unless loss is 'huber' or 'soft-l1'")
 
 
 def robust(loss: str, residual: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The loss, half its slope over the residual, and half its curvature."""
+    """Return the loss, half its slope over the residual, and half its curvature."""
     ratio = np.abs(residual) / scale
     if loss == "huber":
         inside = ratio <= 1
@@ -19,7 +36,7 @@ def robust(loss: str, residual: np.ndarray, scale: np.ndarray) -> tuple[np.ndarr
 
 
 def default_scale(values: np.ndarray, sigma: float | None = None) -> float:
-    """Where a loss turns linear, from the noise level or else from the readings alone.
+    """Choose where a loss turns linear, from the noise level or else from the readings alone.
 
     Second differences remove the signal, and their median ignores the spikes.
     """
@@ -29,4 +46,4 @@ def default_scale(values: np.ndarray, sigma: float | None = None) -> float:
         return 1.0
     scatter = _DEVIATIONS_PER_MEDIAN * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6)
     spread = np.median(np.abs(values - np.median(values))) or np.std(values)
-    return float(max(_EFFICIENT * scatter, 1e-3 * spread)) or 1.0
+    return float(max(_EFFICIENT * scatter, _SMALLEST_SCALE * spread)) or 1.0

@@ -1,43 +1,66 @@
-"""What a problem minimises: the misfit to data, and a penalty."""
+"""The two ways to state a misfit: a table on the time grid, or each sensor's own readings."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike
 
-from trrbml.errors import InputError, NotDefiniteError, suggestion
+from trrbml.errors import InputError, NotDefiniteError
+from trrbml.linalg.field import Field, total
+from trrbml.linalg.symmetric import SparseSymmetric
 from trrbml.problem import checks
+from trrbml.problem.coefficients import Product, Weights, weight
+from trrbml.problem.losses import check_loss as check_loss
+from trrbml.problem.observations import Observations, OutputOperator, Table
+from trrbml.problem.parameters import Box
+from trrbml.problem.terms import VectorTerms
 from trrbml.problem.trajectory import Trajectory
+from trrbml.schemes.euler import ImplicitEuler
 from trrbml.solvers.spectrum import is_semidefinite
 
-LOSSES = ("squares", "huber", "soft-l1")
-
-
-def check_loss(loss: str, loss_scale: float | None) -> None:
-    if loss not in LOSSES:
-        raise InputError(f"loss: {loss!r} is unknown; {suggestion(str(loss), LOSSES)}")
-    if loss_scale is not None:
-        checks.positive("loss_scale", loss_scale)
-        if loss == "squares":
-            raise InputError("loss_scale: has no effect unless loss is 'huber' or 'soft-l1'")
-
-
-def is_diagonal(matrix: sp.csr_array) -> bool:
-    return matrix.nnz == np.count_nonzero(matrix.diagonal())
+_SAME_STEP = 1e-9
+"""A trajectory is on the problem's grid if their time steps agree to this share."""
+_BEYOND_GRID = 1e-3
+"""A reading may lie this share of a step outside the grid, as rounded times do."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tracking:
-    """The misfit dt * sum over k of (C u^k - g^k)' W (C u^k - g^k).
+    """The misfit dt * sum over k of (C u^k - g^k)' W (C u^k - g^k), for the steps k = 1 to K.
 
-    ``target`` is g: a K x m array with NaN where nothing was measured, or a trajectory, which is
-    then seen through C. ``observe`` is C and ``product`` is W; both default to the identity.
+    Parameters
+    ----------
+    target : array_like or Trajectory
+        The data g. An array has a row for each of the K steps and a column for each output, with
+        NaN where nothing was measured. A missing reading drops its row and column of W for that
+        step. A trajectory on the same grid is seen through `observe`.
+    observe : array_like or sparse matrix, optional
+        The matrix C, with a row for each output. The default is the identity.
+    product : array_like or sparse matrix, optional
+        The symmetric, positive semidefinite matrix W. The default is the identity.
+    loss : {"squares", "huber", "soft-l1"}
+        The last two grow only linearly for large residuals, so that outliers count less. They
+        need a diagonal `product`.
+    loss_scale : float, optional
+        The residual beyond which a robust loss is linear, in the target's units. The default is
+        1.345 times the scatter of each column.
 
-    The ``loss`` "huber" or "soft-l1" grows only linearly for residuals beyond ``loss_scale``, in
-    the target's units. By default that is 1.345 times the scatter of each column.
+    Raises
+    ------
+    InputError
+        If an argument has the wrong shape, is not finite, or is not definite as it must be.
+
+    Examples
+    --------
+    Two sensors on three unknowns are read at two steps, and one reading is missing:
+
+    >>> import numpy as np, trrbml
+    >>> readings = [[20.1, 20.0], [20.4, np.nan]]
+    >>> objective = trrbml.Tracking(readings, observe=[[1, 0, 0], [0, 0, 1]])
+    >>> objective.target.shape
+    (2, 2)
     """
 
     target: Any
@@ -64,30 +87,9 @@ class Tracking:
             product = checks.symmetric("product", self.product)
             if not is_semidefinite(product, checks.rounding(self.product)):
                 raise NotDefiniteError("product: is indefinite, and must be positive semidefinite")
-            if self.loss != "squares" and not is_diagonal(product):
+            if self.loss != "squares" and not _is_diagonal(product):
                 raise InputError(f"loss: {self.loss!r} needs a diagonal product")
             object.__setattr__(self, "product", product)
-
-    def observed(self, rows: np.ndarray) -> np.ndarray:
-        """C times each row."""
-        return rows if self.observe is None else np.ascontiguousarray((self.observe @ rows.T).T)
-
-    def check_against(self, size: int, steps: int, dt: float) -> None:
-        outputs, unknowns = (size, size) if self.observe is None else self.observe.shape
-        if unknowns != size:
-            raise InputError(f"observe: has shape {self.observe.shape}, but needs {size} columns")
-        if self.product is not None and self.product.shape[0] != outputs:
-            raise InputError(f"product: has shape {self.product.shape}, but needs size {outputs}")
-        expected, kind = (steps, outputs), "an array with a row for each of the steps 1 to K"
-        if isinstance(self.target, Trajectory):
-            expected, kind = (steps + 1, size), "a trajectory"
-            if not np.isclose(self.target.axis.dt, dt, rtol=1e-9, atol=0):
-                raise InputError(f"objective target: has dt = {self.target.axis.dt:g}, not {dt:g}")
-        if self.target.shape != expected:
-            raise InputError(
-                f"objective target: has shape {self.target.shape}, "
-                f"but this problem needs {kind} of shape {expected}"
-            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +98,12 @@ class Channel:
 
     name: str
     times: np.ndarray
-    """Increasing, in seconds, between the first and the last time of the grid."""
+    """The times in seconds, which rise and lie within the time grid."""
     values: np.ndarray
     sigma: float | None = None
-    """The noise level, where the user knows it. Residuals are divided by it."""
+    """The noise's standard deviation, where the user knows it. Residuals are divided by it."""
     offset: float = 0.0
-    """Added to the output, so that the state may be a small change from a large value."""
+    """This is added to the output, so that the state may be a small change from a large value."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,24 +130,130 @@ class Readings:
     def __post_init__(self) -> None:
         check_loss(self.loss, self.loss_scale)
 
-    def check_against(self, size: int, steps: int, dt: float) -> None:
-        for _, matrix in (*self.state, *self.rate):
-            if matrix.shape != (len(self.channels), size):
-                raise InputError(f"sensors: an observation matrix has the shape {matrix.shape}")
-        for channel in self.channels:
-            if np.any(np.abs((channel.times - self.start) / dt - steps / 2) > steps / 2 + 1e-3):
-                raise InputError(f"sensor {channel.name!r}: has readings outside the time grid")
+
+Objective = Tracking | Readings | None
 
 
-@dataclass(frozen=True, eq=False)
-class Tikhonov:
-    """The penalty weight * |mu - centre|^2."""
+def observations(
+    objective: Objective, box: Box, scheme: ImplicitEuler, initial: np.ndarray
+) -> Observations:
+    """Check an objective against its problem, and bring it into the form that the models use.
 
-    weight: float
-    centre: ArrayLike
+    Without an objective, the outputs are the whole state.
+    """
+    if isinstance(objective, Readings):
+        return _from_readings(objective, box, scheme, len(initial))
+    if isinstance(objective, Tracking):
+        return _from_tracking(objective, box, scheme, initial)
+    if objective is not None:
+        raise InputError(f"objective: expected Tracking, got a {type(objective).__name__}")
+    return Observations(_fixed_operator(None, box, scheme, initial), scheme)
 
-    def __post_init__(self) -> None:
-        if (weight := checks.number("penalty weight", self.weight)) < 0:
-            raise InputError(f"penalty weight: must not be negative, got {weight:g}")
-        object.__setattr__(self, "weight", weight)
-        object.__setattr__(self, "centre", checks.array("penalty centre", self.centre))
+
+def stated_data(objective: Tracking | Readings) -> Iterator[Any]:
+    """Yield the data as they were stated, which is what a checkpoint's fingerprint covers."""
+    if isinstance(objective, Tracking):
+        yield from (objective.target, objective.product)
+        return
+    for channel in objective.channels:
+        yield from (channel.times - objective.start, channel.values - channel.offset, channel.sigma)
+
+
+def _from_tracking(
+    tracking: Tracking, box: Box, scheme: ImplicitEuler, initial: np.ndarray
+) -> Observations:
+    _check_shapes(tracking, scheme, len(initial))
+    operator = _fixed_operator(tracking.observe, box, scheme, initial)
+    target, product, times, axis = tracking.target, tracking.product, scheme.times()[1:], None
+    if isinstance(target, Trajectory):
+        values = target.change.in_space(lambda rows: _observed(tracking.observe, rows))
+        axis = target.axis
+        if (shift := _observed(tracking.observe, (target.start - initial)[None])).any():
+            constant = Field(np.ones((scheme.steps, 1)), shift)
+            values, axis = total([values.in_time(axis.expand), constant]), None
+    else:
+        if not (measured := ~np.isnan(target).all(axis=1)).all():
+            times, target = times[measured], target[measured]
+        values = Field(None, target - operator.offsets if operator.offsets.any() else target)
+    weights = scheme.dt * (np.ones(operator.size) if product is None else product.diagonal())
+    table = Table(times, np.arange(operator.size), values, weights, axis=axis)
+    if product is not None and not _is_diagonal(product):
+        table = replace(table, product=SparseSymmetric(scheme.dt * product))
+    return Observations(
+        operator,
+        scheme,
+        [table] if len(times) else [],
+        loss=tracking.loss,
+        loss_scale=tracking.loss_scale,
+        simulated=isinstance(target, Trajectory),
+    )
+
+
+def _from_readings(readings: Readings, box: Box, scheme: ImplicitEuler, size: int) -> Observations:
+    channels, terms = readings.channels, [*readings.state, *readings.rate]
+    for _, matrix in terms:
+        if matrix.shape != (len(channels), size):
+            raise InputError(f"sensors: an observation matrix has the shape {matrix.shape}")
+    operator = OutputOperator(
+        Weights([("sensors", weight("sensors", theta, box)) for theta, _ in terms], box),
+        [checks.matrix("sensors", matrix) for _, matrix in terms],
+        [False] * len(readings.state) + [True] * len(readings.rate),
+        VectorTerms.checked(
+            "sensors", readings.direct, box, len(channels), scheme.steps + 1, "sensor"
+        ),
+        np.array([channel.offset for channel in channels]),
+        from_start=True,
+    )
+    read_together: dict[bytes, list[int]] = {}
+    for index, channel in enumerate(channels):
+        if len(channel.times):
+            read_together.setdefault(channel.times.tobytes(), []).append(index)
+    tables = []
+    for columns in read_together.values():
+        group = [channels[index] for index in columns]
+        times = group[0].times - readings.start
+        if np.any(np.abs(times - scheme.span / 2) > scheme.span / 2 + _BEYOND_GRID * scheme.dt):
+            raise InputError(f"sensor {group[0].name!r}: has readings outside the time grid")
+        values = np.column_stack([channel.values - channel.offset for channel in group])
+        weights = np.array([(channel.sigma or 1.0) ** -2 for channel in group])
+        tables.append(Table(times, np.array(columns), Field(None, values), weights))
+    names, sigmas = [c.name for c in channels], [c.sigma for c in channels]
+    return Observations(operator, scheme, tables, names, sigmas, readings.loss, readings.loss_scale)
+
+
+def _fixed_operator(
+    observe: sp.csr_array | None, box: Box, scheme: ImplicitEuler, initial: np.ndarray
+) -> OutputOperator:
+    """Build the outputs C u, whose offsets are those of the initial state."""
+    offsets = _observed(observe, initial[None])[0]
+    direct = VectorTerms.checked("sensors", [], box, len(offsets), scheme.steps + 1)
+    weights = Weights([("sensors", Product())], box)
+    return OutputOperator(weights, [observe], [False], direct, offsets, from_start=False)
+
+
+def _check_shapes(tracking: Tracking, scheme: ImplicitEuler, size: int) -> None:
+    target, observe, product = tracking.target, tracking.observe, tracking.product
+    outputs, unknowns = (size, size) if observe is None else observe.shape
+    if unknowns != size:
+        raise InputError(f"observe: has shape {observe.shape}, but needs {size} columns")
+    if product is not None and product.shape[0] != outputs:
+        raise InputError(f"product: has shape {product.shape}, but needs size {outputs}")
+    expected, kind = (scheme.steps, outputs), "an array with a row for each of the steps 1 to K"
+    if isinstance(target, Trajectory):
+        expected, kind = (scheme.steps + 1, size), "a trajectory"
+        dt = target.axis.scheme.span / target.axis.scheme.steps
+        if not np.isclose(dt, scheme.dt, rtol=_SAME_STEP, atol=0):
+            raise InputError(f"objective target: has dt = {dt:g}, not {scheme.dt:g}")
+    if target.shape != expected:
+        raise InputError(
+            f"objective target: has shape {target.shape}, "
+            f"but this problem needs {kind} of shape {expected}"
+        )
+
+
+def _observed(observe: sp.csr_array | None, rows: np.ndarray) -> np.ndarray:
+    return rows if observe is None else np.ascontiguousarray((observe @ rows.T).T)
+
+
+def _is_diagonal(matrix: sp.csr_array) -> bool:
+    return matrix.nnz == np.count_nonzero(matrix.diagonal())

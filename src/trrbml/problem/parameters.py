@@ -12,11 +12,35 @@ from trrbml.problem import checks
 
 _LOGARITHMIC = 7.0
 """A positive range whose ends differ by this factor is scaled in logarithms."""
+SMALLEST_SIZE = 1e-6
+"""A parameter's size is its absolute value, but no less than this share of its range."""
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """An unknown between ``lower`` and ``upper``. The search begins at ``start``, or the middle."""
+    """An unknown of the fit, and the range in which it is sought.
+
+    Parameters
+    ----------
+    name : str
+        The name by which coefficients and results refer to it.
+    lower, upper : float
+        The bounds, which must be finite.
+    start : float, optional
+        Where the search begins. The default is the middle of the range, which is the geometric
+        one for a positive range whose ends differ by a factor of 7 or more.
+
+    Raises
+    ------
+    InputError
+        If the range is empty, or the start lies outside it.
+
+    Examples
+    --------
+    >>> import trrbml
+    >>> trrbml.Parameter("k", 0.1, 10, start=1.5)
+    Parameter(name='k', lower=0.1, upper=10.0, start=1.5)
+    """
 
     name: str
     lower: float
@@ -36,14 +60,15 @@ class Parameter:
             )
         checks.number(f"{label}, width of the range", self.upper - self.lower)
         if self.start is not None:
-            self.check_inside("start", self.start)
+            _check_inside(self, "start", self.start)
 
-    def check_inside(self, argument: str, value: float) -> None:
-        if not self.lower <= value <= self.upper:
-            raise InputError(
-                f"{argument}: {value:.12g} lies outside the bounds "
-                f"[{self.lower:.12g}, {self.upper:.12g}] of parameter {self.name!r}"
-            )
+
+def _check_inside(parameter: Parameter, argument: str, value: float) -> None:
+    if not parameter.lower <= value <= parameter.upper:
+        raise InputError(
+            f"{argument}: {value:.12g} lies outside the bounds "
+            f"[{parameter.lower:.12g}, {parameter.upper:.12g}] of parameter {parameter.name!r}"
+        )
 
 
 class Box:
@@ -73,20 +98,25 @@ class Box:
         return (self._warp(mu) - self._origin) / self._width
 
     def from_unit(self, x: np.ndarray) -> np.ndarray:
-        """The faces of the unit box give the bounds exactly."""
+        """Map back to the parameters. The faces of the unit box give the bounds exactly."""
         mu = self._origin + x * self._width
         mu[self.logarithmic] = np.exp(mu[self.logarithmic])
         return np.where(x <= 0, self.lower, np.where(x >= 1, self.upper, self.clip(mu)))
 
     def slopes(self, mu: np.ndarray) -> np.ndarray:
-        """The derivative of each parameter by its unit coordinate."""
+        """Return the derivative of each parameter by its unit coordinate."""
         return np.where(self.logarithmic, mu, 1.0) * self._width
+
+    def sizes(self, mu: np.ndarray) -> np.ndarray:
+        """Return the size of each parameter, to which its accuracy is relative."""
+        slopes = self.slopes(mu)
+        return np.clip(np.abs(mu), SMALLEST_SIZE * slopes, slopes)
 
     def clip(self, mu: np.ndarray) -> np.ndarray:
         return np.clip(mu, self.lower, self.upper)
 
     def point(self, argument: str, value: Any) -> np.ndarray:
-        """Parameter values, given in order or by name. Names left out take their start."""
+        """Check parameter values, given in order or by name. Names left out take their start."""
         if isinstance(value, Mapping):
             for name in value:
                 self.index(argument, name)
@@ -96,7 +126,7 @@ class Box:
     def point_inside(self, argument: str, value: Any) -> np.ndarray:
         mu = self.point(argument, value)
         for parameter, entry in zip(self.parameters, mu, strict=True):
-            parameter.check_inside(argument, entry)
+            _check_inside(parameter, argument, entry)
         return mu
 
     def index(self, argument: str, name: str) -> int:

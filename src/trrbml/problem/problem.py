@@ -1,42 +1,92 @@
-"""The optimisation problem as the user states it."""
+"""The optimisation problem as the user states it: the paper's Problem 2.1."""
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from trrbml.errors import InputError, NotDefiniteError
-from trrbml.limits import MAX_STEPS, check_count
+from trrbml.errors import NotDefiniteError
 from trrbml.problem import checks
-from trrbml.problem.coefficients import Weights, weight
-from trrbml.problem.objective import Readings, Tikhonov, Tracking
+from trrbml.problem.coefficients import Coefficient
+from trrbml.problem.experiment import Experiment, Inputs, Steady
+from trrbml.problem.objective import Objective, Readings, observations
 from trrbml.problem.parameters import Box, Parameter
+from trrbml.problem.prior import Tikhonov, prior
 from trrbml.problem.terms import MatrixTerms, VectorTerms
-
-
-@dataclass(frozen=True, eq=False)
-class Steady:
-    """Start from the steady state under these values of the sources' profiles. Needs Readings."""
-
-    values: np.ndarray
+from trrbml.schemes.euler import ImplicitEuler
 
 
 class Problem:
-    """Minimise the objective plus the penalty over the parameters mu, where for k = 1 to K
+    """A linear parabolic model with unknown parameters, and the data that it should match.
+
+    A fit minimises the objective plus the penalty over the parameters mu, where for k = 1 to K
 
         M(mu) (u^k - u^(k-1)) / dt + A(mu) u^k = sum of theta(mu) b_k f.
 
-    ``mass`` (M) and ``stiffness`` (A) are each a symmetric matrix, or a list of terms
-    ``(coefficient, matrix)``; both sums must be positive semidefinite. ``sources`` lists
-    ``(coefficient, f, b)``. A coefficient is a number, a parameter's name or a ``Coefficient``.
-    ``initial`` is u^0, zero by default. Without an ``objective`` the problem can only be solved
-    forward. All input is checked and copied, and the problem cannot be changed afterwards.
+    A coefficient theta is a number, a parameter's name or a `Coefficient`. All input is checked
+    and copied, and the problem cannot be changed afterwards.
+
+    Parameters
+    ----------
+    parameters : sequence of Parameter
+        The unknowns of the fit. Their order is that of the vector mu.
+    mass, stiffness : matrix, or list of (coefficient, matrix)
+        M and A, from symmetric matrices that are dense, or sparse in any of SciPy's array or
+        matrix formats. Each sum must be positive semidefinite, and M / dt + A definite. Single
+        terms need not be.
+    sources : list of (coefficient, array_like, array_like)
+        The terms (theta, f, b), with a vector f and its factors b at the steps 1 to K.
+    dt : float
+        The time step.
+    steps : int
+        The number of steps, K.
+    initial : array_like, optional
+        The state u^0. The default is zero.
+    objective : Tracking, optional
+        The misfit. Without one, the problem can only be solved forward.
+    penalty : Tikhonov or Coefficient, optional
+        A term in the parameters alone. A `Coefficient` gives any smooth regulariser, the paper's
+        lambda R(mu), with its weight included.
+
+    Attributes
+    ----------
+    parameters : tuple of Parameter
+        The parameters, in order.
+    dt : float
+        The time step.
+    steps : int
+        The number of steps.
+    size : int
+        The number of unknowns in a state.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong. The message names it, and the cause.
+
+    Examples
+    --------
+    A body is heated with the power 3, and cools at an unknown rate k:
+
+    >>> import numpy as np, trrbml
+    >>> times = 0.001 * np.arange(1, 2001)
+    >>> problem = trrbml.Problem(
+    ...     [trrbml.Parameter("k", 0.1, 10)],
+    ...     mass=[[1.0]],
+    ...     stiffness=[("k", [[1.0]])],
+    ...     sources=[(3.0, [1.0], np.ones(2000))],
+    ...     dt=0.001,
+    ...     steps=2000,
+    ...     objective=trrbml.Tracking(1.5 * (1 - np.exp(-2 * times))),
+    ... )
+    >>> round(trrbml.minimize(problem).parameters["k"], 2)
+    2.0
     """
 
     _frozen = False
+    _inputs: Inputs | None = None
+    """A subclass sets this first if it knows the inputs between the steps."""
 
     def __init__(
         self,
@@ -48,32 +98,28 @@ class Problem:
         dt: float,
         steps: int,
         initial: Any = None,
-        objective: Tracking | Readings | None = None,
-        penalty: Tikhonov | None = None,
+        objective: Objective = None,
+        penalty: Tikhonov | Coefficient | None = None,
     ) -> None:
-        self.box = Box(parameters)
-        self.parameters = self.box.parameters
-        self.dt = checks.positive("dt", dt)
-        self.steps = checks.count("steps", steps)
-        check_count("steps", self.steps, MAX_STEPS, "steps")
-        self.mass = MatrixTerms("mass", mass, self.box)
-        self.size: int = self.mass.matrices[0].shape[0]
-        self.stiffness = MatrixTerms("stiffness", stiffness, self.box, self.size)
-        self.sources = VectorTerms.checked("sources", sources, self.box, self.size, self.steps)
-        self.initial = self._checked_initial(initial, objective)
-        if not isinstance(objective, Tracking | Readings | None):
-            raise InputError(f"objective: expected Tracking, got a {type(objective).__name__}")
-        if objective is not None:
-            objective.check_against(self.size, self.steps, self.dt)
+        self.box = box = Box(parameters)
+        self.parameters = box.parameters
+        self.dt, self.steps = checks.positive("dt", dt), checks.count("steps", steps)
+        scheme = ImplicitEuler(self.steps, self.dt)
+        mass = MatrixTerms("mass", mass, box)
+        self.size: int = mass.matrices[0].shape[0]
+        stiffness = MatrixTerms("stiffness", stiffness, box, self.size)
+        loads = VectorTerms.checked("sources", sources, box, self.size, self.steps)
+        steady = initial if isinstance(initial, Steady) else None
+        given = np.zeros(self.size) if initial is None or steady else initial
+        state = checks.vector("initial", given, self.size, "unknown")
+        observed = observations(objective, box, scheme, state)
+        assert observed.operator.from_start or not steady, "a steady start needs Readings"
+        start = objective.start if isinstance(objective, Readings) else 0.0
         self.objective = objective
-        self.stride = 1
-        """Tracking compares every so many steps with its target."""
-        self.outputs = Outputs(objective, self.box, self.size, self.steps)
-        if not isinstance(penalty, Tikhonov | None):
-            raise InputError(f"penalty: expected Tikhonov, got a {type(penalty).__name__}")
-        self.penalty_weight = 0.0 if penalty is None else penalty.weight
-        centre = self.box.start if penalty is None else penalty.centre
-        self.penalty_centre = self.box.point("penalty centre", centre)
+        self.experiment = Experiment(
+            mass, stiffness, loads, steady or state, observed, start, self._inputs
+        )
+        self.prior = prior(penalty, box)
         self._check_at_start()
         self._frozen = True
 
@@ -88,73 +134,21 @@ class Problem:
             f"with parameters {list(self.box.names)}>"
         )
 
-    def check_semidefinite(self, mu: np.ndarray) -> None:
-        self.mass.check_semidefinite(mu)
-        self.stiffness.check_semidefinite(mu)
-
-    def halved(self) -> "Problem":
-        """The same model and data with half the time step, the inputs interpolated linearly."""
-        check_count("steps", 2 * self.steps, MAX_STEPS, "steps")
-        times = np.arange(2 * self.steps + 1) / 2
-
-        def refine(terms: VectorTerms, first: int) -> VectorTerms:
-            known = np.arange(first, self.steps + 1)
-            profiles = [np.interp(times[first:], known, profile) for profile in terms.profiles]
-            return VectorTerms(terms.weights, terms.vectors, profiles)
-
-        halved, outputs = copy.copy(self), copy.copy(self.outputs)
-        outputs.direct = refine(outputs.direct, 0)
-        vars(halved).update(
-            dt=self.dt / 2,
-            steps=2 * self.steps,
-            stride=2 * self.stride,
-            sources=refine(self.sources, 1),
-            outputs=outputs,
-        )
-        return halved
-
-    def _checked_initial(self, initial: Any, objective: Any) -> np.ndarray | Steady:
-        if isinstance(initial, Steady) and isinstance(objective, Readings):
-            sources = len(self.sources.profiles)
-            return Steady(checks.array("initial", initial.values).reshape(sources))
-        given = np.zeros(self.size) if initial is None else initial
-        return checks.vector("initial", given, self.size, "unknown")
-
     def _check_at_start(self) -> None:
-        for terms in (self.mass, self.stiffness, self.sources):
-            terms.weights.values(self.box.start)
-            terms.weights.gradients(self.box.start)
-        self.check_semidefinite(self.box.centre)
-        used = sum(np.diff(m.indptr) for m in (*self.mass.matrices, *self.stiffness.matrices))
-        if not np.all(used):
+        experiment = self.experiment
+        for weights in (*experiment.coefficients(), self.prior.functions):
+            weights.values(self.box.start)
+            weights.gradients(self.box.start)
+        experiment.check_semidefinite(self.box.centre)
+        matrices = *experiment.mass.matrices, *experiment.stiffness.matrices
+        if not np.all(used := sum(np.diff(matrix.indptr) for matrix in matrices)):
             raise NotDefiniteError(
                 f"mass and stiffness: both are singular, with an empty row {np.argmin(used)}"
             )
 
 
-class Outputs:
-    """The terms that turn states into the outputs that an objective compares; see Readings."""
-
-    def __init__(
-        self, objective: Tracking | Readings | None, box: Box, size: int, steps: int
-    ) -> None:
-        readings = objective if isinstance(objective, Readings) else None
-        self.from_start = readings is not None
-        """Whether the outputs at step 0 count too."""
-        observe = objective.observe if isinstance(objective, Tracking) else None
-        state = readings.state if readings else [(1.0, observe)]
-        rate = readings.rate if readings else []
-        self.weights = Weights(
-            [("sensors", weight("sensors", term[0], box)) for term in (*state, *rate)], box
-        )
-        self.matrices: list[sp.csr_array | None] = [
-            None if matrix is None else checks.matrix("sensors", matrix)
-            for _, matrix in (*state, *rate)
-        ]
-        """None stands for the identity."""
-        self.of_rate = [False] * len(state) + [True] * len(rate)
-        self.size = size if observe is None else observe.shape[0]
-        if readings:
-            self.size = len(readings.channels)
-        direct = readings.direct if readings else []
-        self.direct = VectorTerms.checked("sensors", direct, box, self.size, steps + 1, "sensor")
+def refined(problem: Problem) -> Problem:
+    """Return the same problem with half the time step."""
+    finer, experiment = copy.copy(problem), problem.experiment.refined()
+    vars(finer).update(experiment=experiment, dt=problem.dt / 2, steps=experiment.scheme.steps)
+    return finer

@@ -40,13 +40,13 @@ class MatrixTerms:
             signs.append(1 if known else _sign(matrix, slack))
         self.weights = Weights(labelled, box)
         self.signs = np.array(signs)
-        """1 or -1 for a matrix that is semidefinite of that sign, 0 for an indefinite one."""
+        """The sign of each semidefinite matrix, and 0 for an indefinite one."""
 
     def combine(self, weights: np.ndarray) -> sp.csr_array:
         return sum(w * matrix for w, matrix in zip(weights, self.matrices, strict=True))
 
     def each_semidefinite(self, weights: np.ndarray) -> bool:
-        """Whether every weighted term is positive semidefinite on its own."""
+        """Tell whether every weighted term is positive semidefinite on its own."""
         return bool(np.all((weights * self.signs > 0) | (weights == 0)))
 
     def check_semidefinite(self, mu: np.ndarray) -> None:
@@ -63,11 +63,13 @@ class MatrixTerms:
         )
 
 
+@dataclass(frozen=True, eq=False)
 class VectorTerms:
-    """A sum of coefficient times vector times profile in time."""
+    """A sum of terms, each a coefficient times a vector times a profile in time."""
 
-    def __init__(self, weights: Weights, vectors: np.ndarray, profiles: list[np.ndarray]) -> None:
-        self.weights, self.vectors, self.profiles = weights, vectors, profiles
+    weights: Weights
+    vectors: np.ndarray
+    profiles: list[np.ndarray]
 
     @classmethod
     def checked(

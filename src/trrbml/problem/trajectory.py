@@ -8,16 +8,26 @@ import numpy as np
 
 from trrbml.limits import check_memory
 from trrbml.linalg.field import Field
-from trrbml.schemes.basis import Steps, TimeBasis
+from trrbml.schemes.protocol import StepAxis
 
 
 class Trajectory:
-    """``trajectory[k]`` is the state at step k, from 0 to K. A slice gives a row for each step."""
+    """The states u^0 to u^K that ``FullOrderModel.solve`` returns.
 
-    def __init__(self, start: np.ndarray, change: Field, axis: Steps | TimeBasis) -> None:
-        """``change`` holds the coordinates of u^k - u^0 on the axis."""
+    ``trajectory[k]`` is the state at step k, and a slice gives an array with a row for each step.
+    The states are held compressed, and only those that are asked for are expanded. A trajectory
+    can serve as the target of ``Tracking``.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The number of states, K + 1, and the number of unknowns.
+    """
+
+    def __init__(self, start: np.ndarray, change: Field, axis: StepAxis) -> None:
+        # ``change`` holds the coordinates of u^k - u^0 on the axis.
         self.start, self.change, self.axis = start, change, axis
-        self.shape = axis.steps + 1, len(start)
+        self.shape = axis.scheme.steps + 1, len(start)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -41,13 +51,7 @@ class Trajectory:
 
     def _states(self, steps: np.ndarray) -> np.ndarray:
         check_memory("this slice of a trajectory", 16.0 * len(steps) * self.shape[1])
-        axis, rows = self.axis, steps - 1
-        chosen = self.change.in_time(
-            lambda columns: (
-                columns[rows] if isinstance(axis, Steps) else axis.vectors[rows] @ columns
-            )
-        )
-        states = chosen.dense()
+        states = self.change.in_time(lambda y: self.axis.at_steps(y, steps - 1)).dense()
         states[steps == 0] = 0
         states += self.start
         return states

@@ -14,25 +14,47 @@ import numpy as np
 from trrbml.fem.problem import MeshProblem
 from trrbml.files.snapshots import Snapshots
 from trrbml.problem.problem import Problem
-from trrbml.report import numbers, pictures, style, traces
+from trrbml.report import pictures, style, traces
 from trrbml.report.pictures import Picture
+from trrbml.runs import numbers, tables
 from trrbml.runs.atomic import replacing
 from trrbml.runs.result import Result
 from trrbml.runs.starts import Search
 
-_LARGE_PICTURES = 8
-_MOST_PICTURES = 24
-_MOST_MINIMA = 10
-_MINIMA_COLUMNS = 6
+_LARGE_PICTURES, _MOST_PICTURES = 8, 24
+"""Up to the first number of sensors get wide pictures, and at most the second get one at all."""
+_MINIMA_COLUMNS = 9
+"""The table of a search is cut to so many columns, which fit across the page."""
 _TIERS = {"fom": "Full model", "rb": "Reduced model", "ml": "Learned model"}
 _TASKS = {"setup": "Setting up", "enrichment": "Building the basis", "bounds": "Error bounds"}
 
 
 def write_report(result: Result, path: str | os.PathLike[str], *, title: str | None = None) -> None:
-    """Write one self-contained page about a fit. An earlier file is replaced whole or not at all.
+    """Write one self-contained HTML page about a fit.
 
-    It has the parameters with their errors, the warnings, each sensor against the model, the
-    field where there is a mesh, the correlations and the course of the search.
+    It has the parameters with their standard errors, the warnings, each sensor against the model,
+    the field where there is a mesh, the correlations and the course of the search.
+
+    Parameters
+    ----------
+    result : Result
+        The fit. One from `load_result` has no problem, and gives a shorter report.
+    path : path
+        The file to write. An earlier one is replaced whole or not at all.
+    title : str, optional
+        The page's title. The default is the problem file's name.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+
+    Examples
+    --------
+    >>> import tempfile, trrbml
+    >>> result = trrbml.minimize(trrbml.examples.building(cells=4, steps=20))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     trrbml.write_report(result, f"{folder}/report.html", title="First floor")
     """
     page = render(result, title)
     with replacing(Path(path)) as temporary:
@@ -45,7 +67,7 @@ def render(
     search: Search | None = None,
     field: Sequence[Picture] = (),
 ) -> bytes:
-    """``field`` takes the place of the pictures that a mesh would give."""
+    """Return the page. A ``field`` takes the place of the pictures that a mesh would give."""
     problem = traces.checked(result).problem
     if not field and isinstance(problem, MeshProblem):
         field = list(pictures.temperatures(Snapshots(problem, result.x)))
@@ -73,7 +95,7 @@ def render(
         effort=_effort(result),
         facts=_facts(problem) if problem else [],
         search=search,
-        most_minima=_MOST_MINIMA,
+        minima=tables.minima_table(search.minima) if search else None,
         minima_columns=_MINIMA_COLUMNS,
     )
     return page.encode("utf-8", "backslashreplace")
@@ -91,10 +113,8 @@ def _parameters(result: Result) -> list[tuple[str, ...]]:
     if result.problem is not None:
         bounds = [(p.lower, p.upper) for p in result.problem.parameters]
         ranges = [" to ".join(map(numbers.given, pair)) for pair in bounds]
-    return [
-        (name, *numbers.with_error(value, result.stderr[name]), allowed)
-        for (name, value), allowed in zip(result.parameters.items(), ranges, strict=True)
-    ]
+    rows = tables.parameter_table(result)[1:]
+    return [(*row, allowed) for row, allowed in zip(rows, ranges, strict=True)]
 
 
 def _sensors(problem: Problem, result: Result) -> dict[str, Any]:
@@ -106,13 +126,13 @@ def _sensors(problem: Problem, result: Result) -> dict[str, Any]:
     return {
         "traces": found,
         "drawn": drawn,
-        "total": problem.outputs.size,
+        "total": problem.experiment.observations.size,
         "large": large,
     }
 
 
 def _effort(result: Result) -> list[tuple[str, str, str]]:
-    """Rows of task, evaluations and seconds."""
+    """Return rows of task, evaluations and seconds."""
     seconds = dict(result.timings)
     rows = [(name, f"{result.evaluations[k]:,}", seconds.pop(k, 0.0)) for k, name in _TIERS.items()]
     rows += [(name, "", seconds[key]) for key, name in _TASKS.items() if seconds.get(key)]
@@ -137,6 +157,6 @@ def _facts(problem: Problem) -> list[tuple[str, str]]:
     ]
     if problem.objective is not None:
         loss = {"squares": "Least squares", "huber": "Huber", "soft-l1": "Soft L1"}
-        penalty = ", with a Tikhonov penalty" if problem.penalty_weight else ""
+        penalty = ", with a penalty" if problem.prior else ""
         facts.append(("Misfit", loss[problem.objective.loss] + penalty))
     return facts

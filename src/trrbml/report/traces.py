@@ -7,17 +7,15 @@ import numpy as np
 
 from trrbml.errors import InputError, suggestion
 from trrbml.files.snapshots import step_times
-from trrbml.limits import check_memory
-from trrbml.linalg.field import Field
-from trrbml.models import data
-from trrbml.models.linear.full import FullOrderModel
-from trrbml.problem.objective import Readings, Tracking
+from trrbml.models.linear.full import LinearModel
 from trrbml.problem.problem import Problem
 from trrbml.runs.result import Result
+from trrbml.solvers.threads import one_blas_thread
 
 _BINS = 1000
-_SAMPLED_OUTPUTS = 4
-_OUTPUTS_SHOWN_IN_FULL = 24
+"""A long series is thinned in this many stretches, which is about one for each pixel."""
+_OUTPUTS_SHOWN_IN_FULL, _SAMPLED_OUTPUTS = 24, 4
+"""Of more unnamed outputs than the first number, only the second number are drawn by default."""
 
 Curve = tuple[np.ndarray, np.ndarray]
 """Times and values."""
@@ -56,16 +54,15 @@ def problem_of(result: Result) -> Problem:
 
 
 def output_names(problem: Problem) -> list[str]:
-    if isinstance(problem.objective, Readings):
-        return [channel.name for channel in problem.objective.channels]
-    return [f"output {index}" for index in range(problem.outputs.size)]
+    observations = problem.experiment.observations
+    return list(observations.names or (f"output {index}" for index in range(observations.size)))
 
 
 def choose(problem: Problem, names: Sequence[str] | str | None) -> list[int]:
-    """The named outputs. By default all sensors, or a sample where a whole field is tracked."""
+    """Find the named outputs. The default is all sensors, or a sample of a whole field."""
     known = output_names(problem)
     if names is None:
-        if isinstance(problem.objective, Readings) or len(known) <= _OUTPUTS_SHOWN_IN_FULL:
+        if problem.experiment.observations.names or len(known) <= _OUTPUTS_SHOWN_IN_FULL:
             return list(range(len(known)))
         return [int((i + 0.5) * len(known) / _SAMPLED_OUTPUTS) for i in range(_SAMPLED_OUTPUTS)]
     names = [names] if isinstance(names, str) else list(names)
@@ -78,24 +75,19 @@ def choose(problem: Problem, names: Sequence[str] | str | None) -> list[int]:
 
 
 def traces(problem: Problem, mu: np.ndarray, chosen: Sequence[int]) -> list[Trace]:
-    objective, names, times = problem.objective, output_names(problem), step_times(problem)
-    check_memory("sensors", 32.0 * len(times) * len(chosen))
-    full, offsets = FullOrderModel(problem), data.offsets(problem)[list(chosen)]
-
-    def columns(field: Field) -> Field:
-        return field.in_space(lambda rows: rows[:, list(chosen)])
-
-    outputs = columns(full.state(mu).outputs).in_time(full.system.terms.axis.expand).dense()
-    if isinstance(objective, Tracking):
-        outputs = np.vstack([np.zeros(len(chosen)), outputs])
-        goal = columns(data.target(problem, objective)).dense() + offsets
-        read = [(times[1:][~np.isnan(values)], values[~np.isnan(values)]) for values in goal.T]
-    else:
-        assert objective is not None
-        read = [(objective.channels[i].times, objective.channels[i].values) for i in chosen]
+    """Compare the model at ``mu`` with the readings of the ``chosen`` outputs."""
+    experiment, names, times = problem.experiment, output_names(problem), step_times(problem)
+    with one_blas_thread():
+        outputs = LinearModel(problem, "auto").outputs(mu, list(chosen))
+    offsets = experiment.observations.operator.offsets
+    read = {
+        series.output: (experiment.start + series.times, offsets[series.output] + series.values)
+        for series in experiment.observations.series(chosen)
+    }
     kinds, skipped = getattr(problem, "sensor_kinds", {}), getattr(problem, "skipped", {})
     found = []
-    for index, output, (at, values) in zip(chosen, (outputs + offsets).T, read, strict=True):
+    for index, output in zip(chosen, outputs.T, strict=True):
+        at, values = read.get(index, (times[:0], times[:0]))
         name, errors = names[index], values - np.interp(at, times, output)
         rms = mean = largest = spread = np.nan
         if len(errors):
@@ -109,7 +101,7 @@ def traces(problem: Problem, mu: np.ndarray, chosen: Sequence[int]) -> list[Trac
 
 
 def thin(times: np.ndarray, values: np.ndarray) -> Curve:
-    """A few thousand points: an even sample, and the extremes of each stretch, so spikes stay."""
+    """Keep a few thousand points: an even sample, and each stretch's extremes, so spikes stay."""
     if len(values) <= 4 * _BINS:
         return times, values
     width = -(-len(values) // _BINS)

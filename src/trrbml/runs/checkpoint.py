@@ -9,59 +9,63 @@ from typing import Any
 
 import numpy as np
 
-from trrbml.errors import InputError
+from trrbml.errors import InputError, file_errors
 from trrbml.limits import check_memory
 from trrbml.optimize.history import Step
+from trrbml.optimize.optimiser import Optimiser
 from trrbml.optimize.options import Options
-from trrbml.optimize.outer import Progress, TrustRegion
-from trrbml.optimize.tiers import Tiers
+from trrbml.optimize.progress import Progress
 from trrbml.problem.fingerprint import differences, fingerprint
 from trrbml.problem.problem import Problem
 from trrbml.runs.atomic import replacing
 
 FORMAT = "trrbml checkpoint"
 VERSION = 1
+_KEYS = {"long_step": "far", "futile": "idle", "identity_left": "patience"}
+"""The format's names for these fields of ``Progress``."""
 
 
 @dataclass(frozen=True)
 class Saved:
+    """The contents of a checkpoint."""
+
     progress: Progress
     history: list[Step]
     solver: str
     evaluations: dict[str, int]
     timings: dict[str, float]
-    basis: np.ndarray
-    anchor: np.ndarray | None
-    """The reduced coordinates about which the misfit is expanded, where it is."""
+    arrays: dict[str, np.ndarray]
 
-    def restore(self, tiers: Tiers) -> list[Step]:
-        tiers.evaluations.update(self.evaluations)
+    def restore(self, optimiser: Optimiser) -> list[Step]:
+        """Bring an optimiser to where the run stood, and return its history."""
+        optimiser.tiers.evaluations.update(self.evaluations)
         for task, seconds in self.timings.items():
-            tiers.timings[task] += seconds
-        if len(self.basis):
-            tiers.reduced.system.restore(self.basis, self.anchor)
+            optimiser.tiers.timings[task] += seconds
+        optimiser.resume(self.progress, self.arrays)
         return list(self.history)
 
 
 class Checkpoint:
+    """The file of one run, which it checks against that run's problem and method."""
+
     def __init__(self, path: Path, problem: Problem, method: str, options: Options) -> None:
         self._path = path
         # Limits and tolerances may change between runs. These two give the state its meaning.
         self._run = {"method": method, "scaled": options.scaled}
         self._problem = fingerprint(problem)
 
-    def write(self, loop: TrustRegion, history: list[Step]) -> None:
-        tiers, progress = loop.tiers, asdict(loop.progress)
-        arrays = {name: progress.pop(name) for name in ("mu", "hessian")}
-        if loop.method.reduced:
-            arrays["basis"], arrays["anchor"] = tiers.reduced.system.contents()
+    def write(self, optimiser: Optimiser, history: list[Step]) -> None:
+        tiers, progress = optimiser.tiers, asdict(optimiser.progress)
+        arrays: dict[str, Any] = {
+            name: progress.pop(name) for name in ("mu", "hessian")
+        } | optimiser.save()
         record = {
             "format": FORMAT,
             "version": VERSION,
             "problem": self._problem,
             **self._run,
-            "solver": tiers.full.solver,
-            "progress": progress,
+            "solver": tiers.models.solver,
+            "progress": {_KEYS.get(name, name): value for name, value in progress.items()},
             "history": [step.to_json() for step in history],
             "evaluations": tiers.evaluations,
             "timings": tiers.timings,
@@ -73,9 +77,10 @@ class Checkpoint:
             np.savez(file, **arrays)
 
     def read(self) -> Saved | None:
-        """None if there is no file yet."""
-        if not self._path.exists():
-            return None
+        """Return the contents, or None if there is no file yet."""
+        with file_errors(self._path, "read"):
+            if not self._path.exists():
+                return None
         record, arrays = _read(self._path)
         if changed := differences(record["problem"], self._problem):
             raise InputError(
@@ -92,19 +97,36 @@ class Checkpoint:
 
 
 def load_checkpoint(path: str | Path) -> list[Step]:
-    """The finished iterations that a checkpoint holds."""
+    """Read the finished iterations from a checkpoint, without resuming it.
+
+    Parameters
+    ----------
+    path : path
+        The file that `minimize` or ``trrbml fit --out`` wrote.
+
+    Returns
+    -------
+    list of Step
+        One for each outer iteration.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, or from a later release.
+    """
     return _saved(*_read(Path(path))).history
 
 
 def _saved(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
+    names = {key: name for name, key in _KEYS.items()}
+    progress = {names.get(key, key): value for key, value in record["progress"].items()}
     return Saved(
-        Progress(arrays["mu"], hessian=arrays.get("hessian"), **record["progress"]),
+        Progress(arrays["mu"], hessian=arrays.get("hessian"), **progress),
         [Step.from_json(step) for step in record["history"]],
         record["solver"],
         record["evaluations"],
         record["timings"],
-        arrays.get("basis", np.zeros((0, 0))),
-        arrays.get("anchor"),
+        arrays,
     )
 
 

@@ -6,23 +6,39 @@ from functools import cached_property
 
 import numpy as np
 
+from trrbml.models.hierarchy import hierarchy
+from trrbml.models.protocol import Model
 from trrbml.optimize.options import Options
-from trrbml.optimize.tiers import Tiers
 from trrbml.problem.problem import Problem
 from trrbml.runs.minimize import minimize
 from trrbml.runs.result import Result
 from trrbml.solvers.threads import one_blas_thread
 
 _SAME_POINT = 1e-4
-"""Relative to a parameter's value."""
+"""Two results are the same point if each parameter agrees to this share of its size."""
 _PROBES = (0.45, 0.17, 0.79)
-"""Shares of the way between two minima; irregular, so as to miss evenly spaced ones between."""
+"""J is sampled at these shares of the way, which are irregular to miss evenly spaced minima."""
 _MOST_SPLITS = 6
+"""A bent valley is followed through at most so many halvings."""
+_SHORTER = 0.9
+"""A split must leave both halves shorter than this share of the whole, to be worth judging."""
+_FLATTENING = 0.01
+"""Splitting must bring the rise between two points down to this share, if they share a valley."""
+_VALUE_ROUNDING, _OUTPUT_ROUNDING = 1e-8, 1e-11
+"""Values of J count as equal within these shares of J and of the outputs' squared norm."""
 
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """The lowest ``result`` of the ``count`` starts that ended in one minimum or flat valley."""
+    """One minimum, or flat valley, that `multistart` has found.
+
+    Attributes
+    ----------
+    result : Result
+        The lowest of the results that ended there.
+    count : int
+        The number of starts that ended there.
+    """
 
     result: Result
     count: int
@@ -31,29 +47,30 @@ class Minimum:
 def distinct(
     problem: Problem, results: list[Result], method: str, options: Options
 ) -> list[Minimum]:
+    """Group the converged results by minimum, the lowest first."""
     converged = sorted((result for result in results if result.success), key=lambda r: r.fun)
     if not converged:
         return []
-    box, landscape = problem.box, _Landscape(problem, converged[0], method, options)
+    box, valleys = problem.box, _ValleyTest(problem, converged[0], method, options)
     places = np.array([box.to_unit(result.x) for result in converged])
     # Each result is labelled with the position of the lowest one in its minimum.
     labels = np.arange(len(converged))
     for index, result in enumerate(converged[1:], 1):
-        sizes = np.clip(np.abs(result.x) / box.slopes(result.x), 1e-6, 1)
+        sizes = box.sizes(result.x) / box.slopes(result.x)
         gaps = np.abs(places[:index] - places[index])
         if (same := np.all(gaps <= _SAME_POINT * sizes, axis=1)).any():
             labels[index] = labels[np.argmax(same)]
             continue
         by_distance = np.argsort(np.linalg.norm(gaps, axis=1), kind="stable")
         for nearest in by_distance[np.unique(labels[by_distance], return_index=True)[1]]:
-            if landscape.joins(converged[nearest], result):
+            if valleys.joins(converged[nearest], result):
                 low, high = sorted(labels[[nearest, index]])
                 labels[labels == high] = low
     lowest, counts = np.unique(labels, return_counts=True)
     return [Minimum(converged[i], int(count)) for i, count in zip(lowest, counts, strict=True)]
 
 
-class _Landscape:
+class _ValleyTest:
     """Tells, on the full model, whether two converged points lie in one flat valley.
 
     They do if J is the same at both and does not rise between them. A straight path also rises
@@ -70,7 +87,7 @@ class _Landscape:
             return False
         ends = self._box.to_unit(a.x), self._box.to_unit(b.x)
         top = max(a.fun, b.fun)
-        allowed = max(allowed, self._noise(top))
+        allowed = max(allowed, self._rounding(top))
         path = [self._box.from_unit(ends[0] + share * (ends[1] - ends[0])) for share in _PROBES]
         if (rise := max(map(self._value, path)) - top) <= allowed:
             return True
@@ -87,36 +104,36 @@ class _Landscape:
         except Exception:  # As for a start, whatever the model raises there.
             return False
         furthest = np.linalg.norm(self._box.to_unit(middle.x) - np.array(ends), axis=1).max()
-        if not middle.success or furthest > 0.9 * np.linalg.norm(ends[1] - ends[0]):
+        if not middle.success or furthest > _SHORTER * np.linalg.norm(ends[1] - ends[0]):
             return False
-        allowed = allowed if splits else max(allowed, rise / 100)
+        allowed = allowed if splits else max(allowed, _FLATTENING * rise)
         return all(self.joins(end, middle, allowed, splits + 1) for end in (a, b))
 
     def _level(self, a: Result, b: Result) -> bool:
-        """Whether the gradient that is left at the higher point explains the difference in J."""
+        """Tell whether the gradient left at the higher point explains the difference in J."""
         low, high = sorted((a, b), key=lambda result: result.fun)
         held = np.where(high.jac > 0, high.x <= self._box.lower, high.x >= self._box.upper)
         slope = np.where(held, 0, high.jac * self._box.slopes(high.x))
         way = self._box.to_unit(high.x) - self._box.to_unit(low.x)
         explained = 2 * float(np.linalg.norm(slope) * np.linalg.norm(way))
-        return high.fun - low.fun <= explained + self._noise(high.fun)
+        return high.fun - low.fun <= explained + self._rounding(high.fun)
 
-    def _noise(self, value: float) -> float:
-        return 1e-8 * abs(value) + 1e-11 * self._signal
-
-    @cached_property
-    def _tiers(self) -> Tiers:
-        return Tiers(self._problem, self._best.solver, scaled=True)
+    def _rounding(self, value: float) -> float:
+        return _VALUE_ROUNDING * abs(value) + _OUTPUT_ROUNDING * self._squared_outputs
 
     @cached_property
-    def _signal(self) -> float:
+    def _full(self) -> Model:
+        return hierarchy(self._problem, self._best.solver).full
+
+    @cached_property
+    def _squared_outputs(self) -> float:
         with one_blas_thread():
-            return self._tiers.full_point(self._best.x).signal
+            return self._full.at(self._best.x).squared_outputs
 
     def _value(self, mu: np.ndarray) -> float:
-        tiers = self._tiers
+        full = self._full
         try:
             with one_blas_thread():
-                return tiers.full_point(mu).value
+                return full.at(mu).value
         except Exception:  # No valley leads through a point without a solution.
             return math.inf

@@ -19,26 +19,32 @@ from trrbml._kernels import three_term
 from trrbml.limits import check_memory
 from trrbml.linalg.field import Field, add_product, in_space_together, total, zero
 from trrbml.linalg.orthogonal import Basis
-from trrbml.schemes.basis import Steps, TimeBasis
+from trrbml.schemes.protocol import StepAxis
 from trrbml.solvers.cholesky import MatrixFamily
 
-TIGHTEST = 1e-12
-"""The relative residual of a solve to full accuracy."""
 _LANES = 8
+"""This many Lanczos processes fill the widest SIMD register."""
 _GROUP_ENTRIES = 500_000
 """Large problems run fewer lanes at once, as all their Lanczos vectors are kept."""
-_FIRST_PACE = 1.5
-"""Steps for each decade of the residual, until a lane has shown better."""
-_STEPS_BETWEEN_LOOKS = 12
+_FIRST_STEPS_PER_DECADE = 1.5
+"""A lane is assumed to gain a decade of its residual in so many steps, until it has run."""
+_SPEED_UP = 0.8
+"""Lanczos converges superlinearly, so later decades take about this share of the earlier steps."""
+_STEPS_BETWEEN_CHECKS = 12
+"""The residuals are checked after at most this many steps, or half of those taken so far."""
+_LANCZOS_SHARE = 0.7
+"""The lanes may use up this share of the tolerance. The rest is for splitting and compressing."""
 
 
 class KrylovSolver:
+    """A ``SpaceTimeSolver`` that needs one factorisation, and a few dozen solves with it."""
+
     def __init__(
         self,
         family: MatrixFamily,
         mass: np.ndarray,
         stiffness: np.ndarray,
-        axis: Steps | TimeBasis,
+        axis: StepAxis,
         shift: float,
     ) -> None:
         """``mass`` and ``stiffness`` are the weights that give M and A in the family."""
@@ -47,42 +53,52 @@ class KrylovSolver:
         self._axis, self._shift = axis, shift
 
     def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
-        """Each stops when its residual's dual norm is below ``tolerance`` times its load's."""
+        """Solve until each residual's dual norm is below ``tolerance`` times its load's."""
         lanes = [
-            lane for owner, load in enumerate(loads) for lane in self._split(owner, load, tolerance)
+            lane
+            for load_index, load in enumerate(loads)
+            for lane in self._split(load_index, load, tolerance)
         ]
-        lanes.sort(key=lambda lane: -lane.decades)
+        lanes.sort(key=lambda lane: -lane.decades_left)
         width = _LANES if _LANES * self._factor.size < _GROUP_ENTRIES else _LANES // 2
         solutions: dict[int, Field] = {}
         for start in range(0, len(lanes), width):
             group = lanes[start : start + width]
             process = self._run(group, adjoint)
-            for owner in {lane.owner for lane in group}:
-                part = _compressed(process, group, owner)
-                solutions[owner] = total([solutions[owner], part]) if owner in solutions else part
-        found = [solutions.get(owner) or zero(*load.shape) for owner, load in enumerate(loads)]
+            for load_index in {lane.load_index for lane in group}:
+                part = _compressed(process, group, load_index)
+                solutions[load_index] = (
+                    total([solutions[load_index], part]) if load_index in solutions else part
+                )
+        found = [
+            solutions.get(load_index) or zero(*load.shape) for load_index, load in enumerate(loads)
+        ]
         return in_space_together(found, self._factor.backward)
 
-    def _split(self, owner: int, load: Field, tolerance: float) -> list["_Lane"]:
+    def _split(self, load_index: int, load: Field, tolerance: float) -> list["_Lane"]:
         load, directions = load.compact(), Basis(self._factor.size)
         profiles = directions.absorb(self._factor.forward(load.space), relative=tolerance / 2)
         profiles = profiles if load.time is None else load.time @ profiles
         # The residuals of different directions are as good as orthogonal.
-        share = 0.7 / math.sqrt(max(directions.size, 1))
+        share = _LANCZOS_SHARE / math.sqrt(max(directions.size, 1))
         allowed = share * tolerance * float(np.linalg.norm(profiles))
         pairs = zip(directions.rows, profiles.T, strict=True)
-        lanes = [_Lane(owner, start, profile, allowed) for start, profile in pairs]
-        return [lane for lane in lanes if lane.decades > 0]
+        lanes = [_Lane(load_index, start, profile, allowed) for start, profile in pairs]
+        return [lane for lane in lanes if lane.decades_left > 0]
 
     def _run(self, group: list["_Lane"], adjoint: bool) -> "_Lanczos":
         starts = np.array([lane.start for lane in group])
         process = _Lanczos(starts, lambda rows, out: self._factor.sandwich(self._mass, rows, out))
         taken = 0
-        while unfinished := [index for index, lane in enumerate(group) if lane.decades > 0]:
-            # Look again when half of the lanes should be done. Early paces say little, though.
-            decades = sorted(group[index].decades for index in unfinished)[len(unfinished) // 2]
-            pace = max(group[index].pace for index in unfinished)
-            steps = math.ceil(min(pace * decades, max(_STEPS_BETWEEN_LOOKS, taken / 2)))
+        while unfinished := [index for index, lane in enumerate(group) if lane.decades_left > 0]:
+            # Check again when half of the lanes should be done, but distrust early forecasts.
+            decades_left = sorted(group[index].decades_left for index in unfinished)[
+                len(unfinished) // 2
+            ]
+            steps_per_decade = max(group[index].steps_per_decade for index in unfinished)
+            steps = math.ceil(
+                min(steps_per_decade * decades_left, max(_STEPS_BETWEEN_CHECKS, taken / 2))
+            )
             process.advance(unfinished[-1] + 1, steps)
             taken += steps
             for index in unfinished:
@@ -92,7 +108,7 @@ class KrylovSolver:
     def _galerkin(
         self, process: "_Lanczos", lane: int, profile: np.ndarray, adjoint: bool
     ) -> tuple[np.ndarray, float]:
-        """One lane's coordinates, and the norm of its residual."""
+        """Return one lane's coordinates, and the norm of its residual."""
         couplings = process.couplings[lane]
         tridiagonal = np.diag(process.diagonals[lane]) + np.diag(couplings[:-1], -1)
         values, vectors = np.linalg.eigh(tridiagonal)
@@ -100,31 +116,42 @@ class KrylovSolver:
         solution = self._axis.solve_modes(values, 1 - self._shift * values, loads, adjoint)
         solution = solution @ vectors.T
         last = solution[:, -1:]
-        leak = self._axis.derivative(last, adjoint) - self._shift * last
-        return solution, couplings[-1] * float(np.linalg.norm(leak))
+        defect = self._axis.derivative(last, adjoint) - self._shift * last
+        return solution, couplings[-1] * float(np.linalg.norm(defect))
 
 
 class _Lane:
-    """One direction of a load, and how far its solution has come."""
+    """The Lanczos process for one singular direction of a load, and its progress."""
 
-    def __init__(self, owner: int, start: np.ndarray, profile: np.ndarray, allowed: float) -> None:
-        self.owner, self.start, self.profile, self.allowed = owner, start, profile, allowed
+    def __init__(
+        self, load_index: int, start: np.ndarray, profile: np.ndarray, allowed: float
+    ) -> None:
+        self.load_index, self.start, self.profile, self.allowed = (
+            load_index,
+            start,
+            profile,
+            allowed,
+        )
         self.solution = np.zeros((len(profile), 0))
-        self.decades = self._first = self._above(float(np.linalg.norm(profile)))
-        """By how many the residual is still too large."""
-        self.pace = _FIRST_PACE
+        self.decades_left = self._first_decades = self._decades_above(
+            float(np.linalg.norm(profile))
+        )
+        """The number of decades by which the residual still exceeds what is allowed."""
+        self.steps_per_decade = _FIRST_STEPS_PER_DECADE
 
     def record(self, solution: np.ndarray, residual: float) -> None:
-        self.solution, self.decades = solution, self._above(residual)
-        self.pace = 0.8 * solution.shape[1] / max(self._first - self.decades, 0.5)
+        self.solution, self.decades_left = solution, self._decades_above(residual)
+        self.steps_per_decade = (
+            _SPEED_UP * solution.shape[1] / max(self._first_decades - self.decades_left, 0.5)
+        )
 
-    def _above(self, residual: float) -> float:
+    def _decades_above(self, residual: float) -> float:
         return math.log10(residual / self.allowed) if residual > 0 else -1.0
 
 
-def _compressed(process: "_Lanczos", group: list[_Lane], owner: int) -> Field:
-    """The sum of one load's lanes, with the fewest rows that keep its accuracy."""
-    own = {index: lane for index, lane in enumerate(group) if lane.owner == owner}
+def _compressed(process: "_Lanczos", group: list[_Lane], load_index: int) -> Field:
+    """Sum one load's lanes, with the fewest rows that keep its accuracy."""
+    own = {index: lane for index, lane in enumerate(group) if lane.load_index == load_index}
     coordinates = np.hstack([lane.solution for lane in own.values()])
     rows = [row for i, lane in own.items() for row in process.rows[i][: lane.solution.shape[1]]]
     time, lengths, mixing = np.linalg.svd(coordinates, full_matrices=False)
@@ -165,7 +192,7 @@ class _Lanczos:
         self._chunks.append(chunk.reshape(-1, self._size))
 
     def combine(self, coordinates: np.ndarray, rows: list[int]) -> np.ndarray:
-        """Combinations of these stored vectors."""
+        """Form linear combinations of the stored Lanczos vectors with these numbers."""
         spread = np.zeros((len(coordinates), self._stored))
         spread[:, rows] = coordinates
         combined, at = np.zeros((len(coordinates), self._size)), 0

@@ -1,4 +1,4 @@
-"""Takes rows that a penalty holds out of a load, before a solver sees it.
+"""Lifts Dirichlet conditions that are imposed by a penalty, before a solver sees the load.
 
 A temperature imposed by a penalty of 1e20 gives a load whose norm lies wholly in the held rows, so
 any tolerance relative to it would lose the rest of the body. Solving for those rows first leaves a
@@ -6,31 +6,28 @@ load of ordinary size. The algebra is exact for any choice of rows.
 """
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from trrbml.linalg.field import Field, Operator, total
-from trrbml.schemes.basis import Steps, TimeBasis
-
-
-class Solver(Protocol):
-    """Solves T U M + U A = load, or its adjoint, for each load."""
-
-    def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]: ...
+from trrbml.linalg.field import Field, total
+from trrbml.schemes.protocol import SpaceTimeSolver, StepAxis
+from trrbml.solvers.protocol import LinearSolver
 
 
 class LiftingSolver:
+    """Wraps a solver, and gives it only what remains once the ``held`` rows are solved for."""
+
     def __init__(
         self,
-        solver: Solver,
-        axis: Steps | TimeBasis,
+        solver: SpaceTimeSolver,
+        axis: StepAxis,
         held: np.ndarray,
         rows: tuple[Any, Any],
-        solve_held: Operator,
+        block: LinearSolver,
     ) -> None:
-        """``rows`` are those of M and A; ``solve_held`` inverts their block of M / dt + A."""
-        self._solver, self._axis, self._held, self._solve_held = solver, axis, held, solve_held
+        """Take the held ``rows`` of M and A, and a solver for their ``block`` in a step."""
+        self._solver, self._axis, self._held, self._block = solver, axis, held, block
         self._mass, self._stiffness = rows
 
     def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
@@ -39,13 +36,14 @@ class LiftingSolver:
         return [total([*lift, rest]) for lift, rest in zip(lifts, solutions, strict=True)]
 
     def _split(self, load: Field, adjoint: bool) -> tuple[list[Field], Field]:
-        """The held part of the solution, if any, and the load of the remainder."""
+        """Return the held part of the solution, if any, and the load of the remainder."""
         held = self._held
         if not load.space[:, held].any():
             return [], load
-        values = self._solve_held(load.space[:, held])
+        values = self._block.solve(load.space[:, held], adjoint)
         inertia, rest = values @ self._mass, load.space - values @ self._stiffness
-        rest[:, held] = inertia[:, held] / self._axis.dt  # What the huge terms cancel to, exactly.
+        # The huge terms cancel to exactly this, which their difference would only approximate.
+        rest[:, held] = self._axis.scheme.step_rate * inertia[:, held]
         lift = np.zeros_like(rest)
         lift[:, held] = values
         rate = Field(load.time, -inertia).in_time(lambda y: self._axis.derivative(y, adjoint))

@@ -13,12 +13,13 @@ from trrbml.linalg.hapod import Hapod
 from trrbml.solvers.cholesky import MatrixFamily
 
 _BLOCK_STEPS = 64
+"""The compiled loop takes this many steps at a time, unless the limits below say otherwise."""
 _BLOCK_ENTRIES = 50_000, 2_000_000
-"""Blocks are long enough to hide Python's overhead, and short enough to answer Ctrl-C."""
+"""A block has enough entries to hide Python's overhead, and few enough to answer Ctrl-C."""
 
 
 class SparseMarch:
-    """One factorisation of M / dt + A, and a compiled loop over each block of steps."""
+    """Factorises M / dt + A once, and runs a compiled loop over each block of steps."""
 
     def __init__(
         self, family: MatrixFamily, mass: np.ndarray, stiffness: np.ndarray, dt: float
@@ -70,7 +71,7 @@ class SparseMarch:
 
 
 class DenseMarch:
-    """The same for a reduced model. With M / dt + A = R R', a step in R' u is one product."""
+    """Marches a reduced model. With M / dt + A = R R', a step in R' u is one product."""
 
     def __init__(self, mass: np.ndarray, stiffness: np.ndarray, dt: float) -> None:
         factor = cholesky(mass / dt + stiffness, lower=True, check_finite=False)

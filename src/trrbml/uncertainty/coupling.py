@@ -1,4 +1,4 @@
-"""The scatter of several sensors whose noise is correlated from one to another.
+"""The score's covariance for several sensors whose noise is correlated from one to another.
 
 Each sensor's noise is first whitened in time. Sensors that are read at different times meet in
 bins of a few readings; what varies faster than a bin counts as independent between them.
@@ -15,17 +15,22 @@ from trrbml.uncertainty.noise import spacing
 _FEWEST = 16
 """Fewer readings, or fewer bins in common, say nothing about a correlation."""
 _READINGS_PER_BIN = 4
+"""A bin spans about this many readings of the slowest sensor."""
+_EDGE = 1e-6
+"""A reading this close before the edge of a bin, in bins, is there by rounding."""
 
 
 @dataclass(frozen=True, eq=False)
 class Whitened:
+    """One sensor's residuals, freed of their autocorrelation."""
+
     times: np.ndarray
     residual: np.ndarray
     influence: np.ndarray
     """What independent noise of unit variance adds to the score, with a row for each time."""
 
 
-def scatter(sensors: list[Whitened]) -> np.ndarray:
+def score_covariance(sensors: list[Whitened]) -> np.ndarray:
     result = np.sum([s.influence.T @ s.influence for s in sensors], axis=0)
     coupled = [
         s for s in sensors if len(s.times) >= _FEWEST and np.ptp(s.times) and s.residual.any()
@@ -52,11 +57,11 @@ def _bins(times: list[np.ndarray]) -> list[np.ndarray]:
     span = max(each[-1] for each in times) - start
     width = min(_READINGS_PER_BIN * max(map(spacing, times)), span / (2 * _FEWEST))
     width = max(width, span * len(times) / (2 * sum(map(len, times))))  # Keeps memory linear.
-    return [((each - start) / width + 1e-6).astype(int) for each in times]
+    return [((each - start) / width + _EDGE).astype(int) for each in times]
 
 
 def _patterns(residuals: np.ndarray) -> np.ndarray:
-    """F such that F' F is the correlation between the columns, in which zero marks a gap."""
+    """Return F such that F' F is the correlation between the columns, in which zero marks a gap."""
     if residuals.shape[1] > MOST_PATTERNS:
         patterns = sketch(residuals)
     else:

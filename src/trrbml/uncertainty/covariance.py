@@ -1,4 +1,4 @@
-"""Noise with a memory: the correlation (1 - white) exp(-|t - t'| / time) between two readings.
+"""Autocorrelated noise: the correlation (1 - white) exp(-|t - t'| / time) between two readings.
 
 A bidiagonal D whitens the exponential part at any spacing of the readings, so the correlation
 matrix is L L' with L = D^-1 K and K K' = (1 - white) I + white D D'. All products take linear time.
@@ -10,11 +10,15 @@ import numpy as np
 from scipy.linalg.lapack import dpttrf, dpttrs, dtbtrs
 
 _CLOSEST = 1e-9
-"""Readings at one and the same time count as this share of the memory apart."""
+"""Readings at one and the same time count as this share of the correlation time apart."""
 
 
-class Memory:
-    """``time`` zero is white noise. Methods act on the columns of an array."""
+class NoiseCovariance:
+    """The covariance of one sensor's noise at unit variance, for readings at ``times``.
+
+    ``time`` is the correlation time, which is zero for white noise, and ``white`` is the share of
+    the variance that is white. The methods act on the columns of an array.
+    """
 
     def __init__(self, times: np.ndarray, time: float = 0.0, white: float = 0.0) -> None:
         self.times, self.time, self.white = times, time, white
@@ -40,8 +44,8 @@ class Memory:
         pivots, multipliers = self._factors
         return np.sqrt(pivots) * np.array([np.ones(len(pivots)), np.append(multipliers, 0)])
 
-    def at(self, times: np.ndarray) -> "Memory":
-        return Memory(times, self.time, self.white)
+    def at(self, times: np.ndarray) -> "NoiseCovariance":
+        return NoiseCovariance(times, self.time, self.white)
 
     def log_determinant(self) -> float:
         if self._decay is None:
@@ -50,27 +54,29 @@ class Memory:
         return float(np.log(pivots / self._decay[0] ** 2).sum())
 
     def gram(self, columns: np.ndarray) -> np.ndarray:
-        """The products of the whitened columns, for less than the cost of whitening them."""
+        """Return the products of the whitened columns, at less cost than whitening them."""
         steps = _multiply(self._decay, columns)
         solved = steps if self._factors is None else dpttrs(*self._factors, steps)[0]
         return steps.T @ solved
 
     def whiten(self, columns: np.ndarray) -> np.ndarray:
-        """L^-1 columns: independent values, if the columns are such noise."""
+        """Multiply by L^-1, which turns such noise into independent values."""
         return _solve(self._mixing, _multiply(self._decay, columns))
 
-    def gather(self, columns: np.ndarray) -> np.ndarray:
-        """L' columns: weights on the readings become weights on the independent values."""
+    def apply_root_transpose(self, columns: np.ndarray) -> np.ndarray:
+        """Multiply by L', which turns weights on readings into weights on independent values."""
         return _multiply(self._mixing, _solve(self._decay, columns, True), True)
 
-    def correlate(self, columns: np.ndarray) -> np.ndarray:
-        """L L' columns."""
-        return _solve(self._decay, _multiply(self._mixing, self.gather(columns)))
+    def multiply(self, columns: np.ndarray) -> np.ndarray:
+        """Multiply by the covariance matrix L L'."""
+        return _solve(self._decay, _multiply(self._mixing, self.apply_root_transpose(columns)))
 
-    def freedom(self) -> float:
-        """How many independent readings would fix the noise's variance as well as these do."""
+    def degrees_of_freedom(self) -> float:
+        """Return how many independent readings would fix the variance as well as these do."""
         count = len(self.times)
-        squared = Memory(self.times, self.time / 2).gather(np.ones((count, 1)))
+        squared = NoiseCovariance(self.times, self.time / 2).apply_root_transpose(
+            np.ones((count, 1))
+        )
         return count**2 / (count + (1 - self.white) ** 2 * (float(np.sum(squared**2)) - count))
 
 

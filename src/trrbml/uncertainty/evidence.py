@@ -1,7 +1,8 @@
 """What the errors need from the readings, however those are held.
 
 With sensitivities S, weights W and noise of covariance C, the fitted parameters have the
-covariance G^-1 (S' W C W S) G^-1, where G = S' W S. The middle factor is the scatter.
+covariance G^-1 (S' W C W S) G^-1, where G = S' W S. We call the middle factor the score's
+covariance, as S' W times the residuals is the score.
 """
 
 import math
@@ -11,12 +12,16 @@ from typing import Protocol
 import numpy as np
 
 FEW_OUTPUTS = 64
-"""Tracking's outputs are named one by one, up to this many."""
+"""Outputs without names are reported one by one up to this many, and else together."""
 ALL_OUTPUTS = "all outputs"
 MOST_PATTERNS = 256
 """The correlation between sensors is held as this many patterns at most."""
 NEGLIGIBLE = 1e-3
 """Residuals and shifts below this share of the signal or the value cause no warning."""
+UNRESOLVED = 1e4
+"""Neither do residuals within this many times the model's resolution."""
+_SOLVER_ERROR, _LEVEL_ROUNDING = 1e-10, 1e-12
+"""The outputs are good to these shares of their change from the start, and of their level."""
 
 
 @dataclass(frozen=True)
@@ -25,35 +30,39 @@ class Mismatch:
 
     name: str
     excess: float | None = None
-    """Its residuals over the stated sigma; None where their structure gives them away."""
+    """Its residuals over the stated sigma, or None if it is their course that is systematic."""
 
 
 class Evidence(Protocol):
+    """The residuals and sensitivities of a fit, reduced to what the standard errors need."""
+
     count: int
-    """Of the readings."""
+    """The number of readings."""
     gram: np.ndarray
-    """G."""
+    """The matrix G."""
     score: np.ndarray
-    """S' W times the residuals."""
+    """The product of S' W with the residuals."""
     resolution: float
     """The smallest change of the outputs that the model resolves, in the norm of W."""
     rms: dict[str, float]
 
-    def scatter(self, root: np.ndarray) -> tuple[np.ndarray, list[Mismatch]]:
-        """``root @ root.T`` inverts G for the parameters that are free to move.
+    def score_covariance(self, root: np.ndarray) -> tuple[np.ndarray, list[Mismatch]]:
+        """Return the score's covariance, and the sensors that the model does not fit.
 
-        Whatever these could still take out of the residuals is not noise: the penalty or the
-        optimiser's tolerance has left it there.
+        ``root @ root.T`` inverts G for the parameters that are free to move. Whatever these could
+        still take out of the residuals is not noise: the penalty or the optimiser's tolerance has
+        left it there.
         """
 
 
 def resolution(change_squares: float, offset_squares: float) -> float:
-    """The solvers' error follows the change from the start, and rounding follows the level."""
-    return 1e-10 * math.sqrt(max(change_squares, 0)) + 1e-12 * math.sqrt(max(offset_squares, 0))
+    """Return the smallest change of the outputs that the model resolves."""
+    change, level = math.sqrt(max(change_squares, 0)), math.sqrt(max(offset_squares, 0))
+    return _SOLVER_ERROR * change + _LEVEL_ROUNDING * level
 
 
 def sketch(rows: np.ndarray) -> np.ndarray:
-    """Few rows with the same Gram matrix on average: sums of rows under fixed random signs."""
+    """Sum the rows under fixed random signs, into a few with the same Gram matrix on average."""
     if len(rows) <= MOST_PATTERNS:
         return rows
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(rows))

@@ -1,4 +1,4 @@
-"""Which parameters a Gram matrix of sensitivities fixes, judged free of their units."""
+"""Tells which parameters the data identify, in a way that is free of their units."""
 
 import math
 from dataclasses import dataclass
@@ -7,26 +7,31 @@ import numpy as np
 
 _ROUNDING = 1e-13
 """An eigenvalue of a Gram matrix with a unit diagonal cannot be told from zero below this."""
+_LINKED = 1e-3
+"""Two parameters share a null direction if their parts in the null space have this cosine."""
 
 
 @dataclass(frozen=True, eq=False)
-class Tie:
+class Confounding:
     """Parameters that can move together without changing the fit."""
 
     members: np.ndarray
     direction: np.ndarray | None
-    """How they move, in their own units; None if they have several ways."""
+    """The direction of that move in their own units, or None if there are several."""
 
 
-class Rank:
-    """``accuracy`` bounds the error of each sensitivity, in the norm of the Gram matrix."""
+class Identifiability:
+    """The rank of a Gram matrix of sensitivities, and the parameters in its null space.
+
+    ``accuracy`` bounds the error of each sensitivity, in the norm of the Gram matrix.
+    """
 
     def __init__(self, gram: np.ndarray, accuracy: np.ndarray) -> None:
         norms = np.sqrt(np.maximum(np.diag(gram), 0))
-        self.idle = norms <= accuracy
+        self.without_effect = norms <= accuracy
         """The parameters without any effect."""
-        self._scales = np.divide(1, norms, out=np.zeros_like(norms), where=~self.idle)
-        active = np.flatnonzero(~self.idle)
+        self._scales = np.divide(1, norms, out=np.zeros_like(norms), where=~self.without_effect)
+        active = np.flatnonzero(~self.without_effect)
         scaled = gram * self._scales * self._scales[:, None]
         values, vectors = np.linalg.eigh(scaled[np.ix_(active, active)])
         axes = np.zeros((len(norms), len(active)))
@@ -36,24 +41,26 @@ class Rank:
         known = axes[:, ~null] / np.sqrt(values[~null])
         self.root = self._scales[:, None] * known
         """``root @ root.T`` is a generalised inverse."""
-        # Tied are those whom the null directions would dominate, even at the limit's curvature.
-        self.tied = axes[:, null] ** 2 @ (1 / limits[null]) > (known**2).sum(axis=1)
-        self.fixed = ~self.idle & ~self.tied
-        self._null = axes[:, null] * self.tied[:, None]
+        # The null directions would dominate these parameters' errors even at the limit's curvature.
+        self.confounded = axes[:, null] ** 2 @ (1 / limits[null]) > (known**2).sum(axis=1)
+        self.identifiable = ~self.without_effect & ~self.confounded
+        self._null = axes[:, null] * self.confounded[:, None]
 
-    def ties(self) -> list[Tie]:
+    def confoundings(self) -> list[Confounding]:
         projector = self._null @ self._null.T
         sizes = np.sqrt(np.diag(projector))
-        ties = []
-        for members in groups(np.abs(projector) > 1e-3 * np.outer(sizes, sizes)):
+        confoundings = []
+        for members in groups(np.abs(projector) > _LINKED * np.outer(sizes, sizes)):
             block = projector[np.ix_(members, members)]
             single = math.isclose(np.trace(block), 1, abs_tol=0.1)
-            ties.append(Tie(members, block[0] * self._scales[members] if single else None))
-        return ties
+            confoundings.append(
+                Confounding(members, block[0] * self._scales[members] if single else None)
+            )
+        return confoundings
 
 
 def groups(linked: np.ndarray) -> list[np.ndarray]:
-    """The connected sets among the indices that are linked to themselves."""
+    """Return the connected sets among the indices that are linked to themselves."""
     left, found = np.diag(linked).copy(), []
     while left.any():
         members = np.arange(len(left)) == np.argmax(left)

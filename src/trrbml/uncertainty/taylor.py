@@ -12,32 +12,52 @@ from typing import Any
 import numpy as np
 
 from trrbml.errors import InputError
-from trrbml.models.linear.full import FullOrderModel
+from trrbml.models.hierarchy import hierarchy
 from trrbml.problem.coefficients import Coefficient, Weights
 from trrbml.problem.parameters import Box
 from trrbml.problem.problem import Problem
 from trrbml.solvers.threads import one_blas_thread
 
-_STEPS = 1e-2 * 0.25 ** np.arange(9)
-"""As shares of a parameter's scale."""
+_RATIO = 4
+_STEPS = 1e-2 / _RATIO ** np.arange(9.0)
+"""The steps are these shares of a parameter's scale."""
 _LEAST_ORDER = 1.5
+"""This order lies halfway between that of a wrong gradient and that of a right one."""
+_COEFFICIENT_ROUNDING, _SOLVER_ERROR = 1e-13, 1e-10
+"""A coefficient's value, and the outputs of a solve, are good to these shares."""
+_PLAINLY_WRONG = 1e-3
+"""A derivative that is off by this share voids a certificate."""
 _OBJECTIVE = "objective"
 
 
 @dataclass(frozen=True)
 class Check:
-    """One derivative of one term, or of the objective."""
+    """The test of one derivative of one term, or of the objective.
+
+    Attributes
+    ----------
+    term : str
+        The term, such as "stiffness[0]", "penalty" or "objective".
+    parameter : str
+        The parameter of the derivative.
+    order : float
+        The remainder's order: 2 or more if the derivative is right, and 1 if it is wrong. It is
+        infinite where the remainder is mere rounding.
+    given : float
+        The derivative as it was given.
+    difference : float
+        The derivative by finite differences.
+    """
 
     term: str
     parameter: str
     order: float
-    """2 or more if right, and 1 if wrong. Infinite where the remainder is mere rounding."""
     given: float
     difference: float
-    """The derivative by finite differences."""
 
     @property
     def passed(self) -> bool:
+        """Whether the derivative is right."""
         return self.order >= _LEAST_ORDER
 
     def __str__(self) -> str:
@@ -49,14 +69,24 @@ class Check:
 
 @dataclass(frozen=True, repr=False)
 class TaylorResult:
+    """The outcome of `taylor_test`.
+
+    Attributes
+    ----------
+    checks : list of Check
+        One for each term and parameter.
+    """
+
     checks: list[Check]
 
     @property
     def passed(self) -> bool:
+        """Whether every derivative is right."""
         return not self.failures
 
     @property
     def failures(self) -> list[Check]:
+        """The checks that did not pass."""
         return [check for check in self.checks if not check.passed]
 
     @property
@@ -84,8 +114,32 @@ class TaylorResult:
 def taylor_test(problem: Problem, mu: Any = None, *, solver: str = "auto") -> TaylorResult:
     """Check the gradient of each ``Coefficient``, and then of the objective, by each parameter.
 
-    ``mu`` is the point to test, in order or by name. By default it is an uneven point inside the
-    bounds, since round values such as 0 and 1 hide mistakes. No step leaves the bounds.
+    The remainder f(mu + h) - f(mu) - h f'(mu) has order 2 in h if the gradient is right, and order
+    1 if it is wrong. The objective takes up to nine full solves for each parameter.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to test.
+    mu : array_like or mapping, optional
+        The point to test, in order or by name. The default is an uneven point inside the bounds,
+        since round values such as 0 and 1 hide mistakes. No step leaves the bounds.
+    solver : {"auto", "march", "krylov"}
+        The solver of the `FullOrderModel`.
+
+    Returns
+    -------
+    TaylorResult
+        The outcome, which is true if every derivative passed.
+
+    Examples
+    --------
+    >>> import numpy as np, trrbml
+    >>> wrong = trrbml.Coefficient(lambda mu: mu[0] ** 2, lambda mu: [mu[0]])
+    >>> k = trrbml.Parameter("k", 0.1, 10)
+    >>> problem = trrbml.Problem([k], [[1.0]], [(wrong, [[1.0]])], dt=0.1, steps=10)
+    >>> [check.term for check in trrbml.taylor_test(problem).failures]
+    ['stiffness[0]']
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem: expected a Problem, got a {type(problem).__name__}")
@@ -96,21 +150,21 @@ def taylor_test(problem: Problem, mu: Any = None, *, solver: str = "auto") -> Ta
     mu = box.from_unit(uneven) if mu is None else box.point_inside("mu", mu)
     checks = _coefficient_checks(problem, mu)
     if problem.objective is not None:
-        full = FullOrderModel(problem, solver)
-        state = full.state(mu)
+        full = hierarchy(problem, solver).full
+        solution = full.at(mu)
         # The solver's error is relative to the outputs, which may far exceed the residuals.
-        signal = state.system.misfit.gram([state.outputs])[0, 0]
-        floor = 1e-10 * math.sqrt(abs(signal) * state.misfit) + 1e-20 * signal
+        error = _SOLVER_ERROR * math.sqrt(solution.squared_outputs)
+        floor = error * (math.sqrt(solution.magnitude) + error)
 
         def value(point: np.ndarray) -> float:
-            return full.state(point).value
+            return full.at(point).value
 
-        checks += _checks(_OBJECTIVE, value, state.gradient, box, mu, 1e-10, floor)
+        checks += _checks(_OBJECTIVE, value, solution.gradient, box, mu, _SOLVER_ERROR, floor)
     return TaylorResult(checks)
 
 
 def wrong_derivatives(problem: Problem, mu: np.ndarray) -> list[Check]:
-    """The coefficients' derivatives at ``mu`` that are plainly wrong, not merely inexact."""
+    """Find the coefficients' derivatives at ``mu`` that are plainly wrong, not merely inexact."""
     try:
         checks = _coefficient_checks(problem, mu)
     except InputError:  # A function is undefined close by, which says nothing about this point.
@@ -118,20 +172,25 @@ def wrong_derivatives(problem: Problem, mu: np.ndarray) -> list[Check]:
     return [
         check
         for check in checks
-        if not check.passed and not math.isclose(check.given, check.difference, rel_tol=1e-3)
+        if not check.passed
+        and not math.isclose(check.given, check.difference, rel_tol=_PLAINLY_WRONG)
     ]
 
 
 def _coefficient_checks(problem: Problem, mu: np.ndarray) -> list[Check]:
     box = problem.box
     checks: list[Check] = []
-    groups = problem.mass, problem.stiffness, problem.sources, problem.outputs
-    for weights in (*(group.weights for group in groups), problem.outputs.direct.weights):
+    for weights in (*problem.experiment.coefficients(), problem.prior.functions):
         for label, entry in weights.labelled:
             if isinstance(entry, Coefficient):
                 term = Weights([(label, entry)], box)
                 checks += _checks(
-                    label, partial(_value, term), term.gradients(mu)[0], box, mu, 1e-13
+                    label,
+                    partial(_value, term),
+                    term.gradients(mu)[0],
+                    box,
+                    mu,
+                    _COEFFICIENT_ROUNDING,
                 )
     return checks
 
@@ -149,7 +208,7 @@ def _checks(
     accuracy: float,
     floor: float = 0.0,
 ) -> Iterator[Check]:
-    """The function's error is ``accuracy`` times its value, plus ``floor``."""
+    """Check the derivatives of a function with the relative error ``accuracy``, plus ``floor``."""
     base, unit = function(mu), box.to_unit(mu)
     scales = np.minimum(box.slopes(mu), box.upper - box.lower) * np.where(unit > 0.5, -1, 1)
     for index, (name, given) in enumerate(zip(box.names, gradient.tolist(), strict=True)):
@@ -168,6 +227,6 @@ def _checks(
                 break
         order, difference = math.inf, given
         if len(remainders) > 1:
-            order = math.log(remainders[-2] / remainders[-1], 4)
-            difference = (4 * quotients[-1] - quotients[-2]) / 3
+            order = math.log(remainders[-2] / remainders[-1], _RATIO)
+            difference = (_RATIO * quotients[-1] - quotients[-2]) / (_RATIO - 1)  # Richardson.
         yield Check(term, name, order, given, difference)

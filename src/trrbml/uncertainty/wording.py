@@ -5,9 +5,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from trrbml.uncertainty.evidence import ALL_OUTPUTS, Mismatch
-from trrbml.uncertainty.rank import Tie
+from trrbml.uncertainty.rank import Confounding
 
 _MOST_SENSORS = 6
+"""A warning names at most this many sensors."""
+_SAME_DIRECTION = 1e-4
+"""A null direction is that of a ratio, product, sum or difference if it agrees this closely."""
 
 
 def listed(names: Iterable[str]) -> str:
@@ -22,22 +25,22 @@ def too_few(count: int, names: Sequence[str]) -> str:
     )
 
 
-def idle(name: str) -> str:
+def without_effect(name: str) -> str:
     return f"The data do not fix '{name}': it has no effect on the readings."
 
 
-def tied(tie: Tie, names: Sequence[str], mu: np.ndarray) -> str:
-    members = [names[index] for index in tie.members]
+def confounded(confounding: Confounding, names: Sequence[str], mu: np.ndarray) -> str:
+    members = [names[index] for index in confounding.members]
     if len(members) == 1:
-        return idle(members[0])
-    form = _form(members, tie.direction, mu[tie.members])
+        return without_effect(members[0])
+    form = _form(members, confounding.direction, mu[confounding.members])
     return (
         f"The data fix {listed(members)} only in combination{f', as {form}' if form else ''}, "
         "and do not fix each on its own. Give one a known value, or measure something else."
     )
 
 
-def nearly_tied(names: Iterable[str], correlation: float) -> str:
+def nearly_confounded(names: Iterable[str], correlation: float) -> str:
     return (
         f"The data fix {listed(names)} mainly in combination: their errors have a correlation "
         f"of {min(correlation, 0.9999):.4f} or more in size."
@@ -102,7 +105,7 @@ def _sensors(mismatches: list[Mismatch]) -> str:
 
 
 def _form(names: list[str], direction: np.ndarray | None, values: np.ndarray) -> str | None:
-    """What stays the same along the direction, if exactly one simple form does."""
+    """Name what stays the same along the direction, if exactly one simple form does."""
     if direction is None:
         return None
     relative = direction / values if values.all() else np.full(len(values), np.nan)
@@ -120,4 +123,4 @@ def _form(names: list[str], direction: np.ndarray | None, values: np.ndarray) ->
 
 
 def _equal(values: np.ndarray) -> bool:
-    return np.allclose(values, values[0], rtol=1e-4, atol=0)
+    return np.allclose(values, values[0], rtol=_SAME_DIRECTION, atol=0)

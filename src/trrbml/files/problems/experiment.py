@@ -8,7 +8,7 @@ import numpy as np
 
 from trrbml import limits
 from trrbml.errors import InputError
-from trrbml.fem.problem import Experiment
+from trrbml.fem.problem import Measurements
 from trrbml.fem.profiles import Grid
 from trrbml.fem.statement import Column, Series
 from trrbml.files.logs import Log, read_log
@@ -59,7 +59,7 @@ class Schedule:
             )
         self._inputs = {column: self._input(column, place) for column, place in inputs.items()}
 
-    def experiment(self, sensors: Iterable[str]) -> Experiment:
+    def experiment(self, sensors: Iterable[str]) -> Measurements:
         fit, channels, skipped = self._sections.fit, [], {}
         logged = sum(sensor.column is not None for sensor in self._sections.sensors.values())
         limits.check_memory(
@@ -77,7 +77,7 @@ class Schedule:
             channels.append(Channel(name, times[first:], values[first:], sensor.sigma))
             skipped[name] = times[:first], values[:first]
         date = self._log.origin if self._log else None
-        return Experiment(
+        return Measurements(
             self._grid, self._inputs, channels, skipped, date, fit.loss, fit.loss_scale
         )
 

@@ -1,208 +1,231 @@
-"""Rigorous bounds on the errors of the reduced and the kernel tier against the full model.
+"""The paper's a posteriori error bounds, for the reduced and the kernel tier.
 
-Norms sum over the time coordinates: X for states, its dual for loads, and the root of the misfit
-for outputs. The bounds are built in two stages. The first compares with the exact solution on the
-model's own time axis, by residuals. The second adds what lies between that and the numbers that
-the full model returns: the truncation of the basis in time, the solver's tolerance, and rounding.
+Norms sum over the coordinates in time: X for states, its dual for residuals, and the root of the
+misfit for outputs. Up to the factor dt, these are the paper's S and T. The bounds here compare with
+the exact solution on the model's time axis. ``SolverError`` adds what lies between that and the
+numbers that the full model returns.
 """
 
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
 
 from trrbml.linalg.field import Field
-from trrbml.models.linear.constants import max_theta
 from trrbml.models.linear.residuals import Residuals
-from trrbml.models.linear.state import State
+from trrbml.models.linear.solution import LinearSolution
+from trrbml.models.linear.solver_error import SUMMATION, SolverError
 from trrbml.models.linear.system import Thetas
-from trrbml.schemes.krylov import TIGHTEST
-
-_EPSILON = float(np.finfo(float).eps)
-_SUMMATION = 1e-13
-"""The relative rounding error allowed for a misfit's sum of squares."""
+from trrbml.schemes.start import WithStart
 
 
-class _Bounds:
-    """What holds for any trajectory in the reduced space."""
+class _Bounds(ABC):
+    """The bounds that hold for any trajectory in the reduced space, however it was found."""
 
-    def __init__(self, residuals: Residuals, state: State) -> None:
-        self._residuals, self._constants, self._state = residuals, residuals.constants, state
-        self._coordinates = state.primal.dense()
-        self._coercivity = self._constants.coercivity(state.thetas)
-        self._stability = (
-            self._constants.growth / self._coercivity if self._coercivity else math.inf
-        )
-        self._gain = self._constants.output_gain(state.thetas)
+    def __init__(self, residuals: Residuals, solution: LinearSolution) -> None:
+        self._residuals, self._constants, self._solution = residuals, residuals.constants, solution
+        self._coordinates = solution.primal.dense()
+        self._alpha = self._constants.coercivity(solution.thetas)
+        self._stability = self._constants.kappa / self._alpha if self._alpha else math.inf
+        self._root_gamma_d = self._constants.observation_norm(solution.thetas)
 
     @cached_property
-    def state(self) -> float:
-        """The error of the state."""
-        return self._stability * self._residuals.primal(
-            (self._state.thetas, self._coordinates, True)
-        )
+    def delta_primal(self) -> float:
+        """The error of the state is at most kappa |r| / alpha: Lemma 3.3, (9), and also (16).
+
+        The paper's norm is that of A, and ours that of A + shift M, so that bodies may be
+        insulated. That brings the factor kappa. The error solves T E M + E A = r. In the
+        eigenvectors of A against M, this is (T + rate) e = r for each mode. As T + T' is positive,
+        |(T + rate) e|^2 >= (s^2 + rate^2) |e|^2, where s is the least singular value of T. So
+        (rate + shift) |e| <= kappa |r|, with kappa^2 = 1 + shift^2 / s^2. Summing over the modes
+        gives the bound in the norm at mu, and the coercivity alpha carries it to X.
+        """
+        residual = self._residuals.primal((self._solution.thetas, self._coordinates, True))
+        return self._stability * residual
+
+    @property
+    @abstractmethod
+    def delta_objective(self) -> float:
+        """The bound on the error of J."""
+
+    @abstractmethod
+    def delta_derivative(self, index: int, primal_load: float, direct: float) -> float:
+        """Bound the error of J's derivative by a parameter.
+
+        ``primal_load`` is the dual norm of the primal residual's derivative at a fixed state, and
+        ``direct`` is the norm of the outputs' derivative at a fixed state.
+        """
+
+    @property
+    def reduction_error(self) -> float:
+        return self.delta_objective if self._alpha else math.inf
 
     @cached_property
     def value(self) -> float:
-        if not self._coercivity:
+        if not self._alpha:
             return math.inf
-        first, gap = self.reduction_error, self._output_gap
-        projected = getattr(self._state.system, "projected", None)
-        summed = self._state.value + (projected.anchor_value if projected else 0.0)
-        return first + 2 * self._root_misfit * gap + gap**2 + _SUMMATION * summed
+        outputs, projected = self._solver_error.outputs, self._residuals.reduced.projected
+        summed = self._solution.magnitude + (projected.anchor_value if projected else 0.0)
+        rest = 2 * self._root_misfit * outputs + outputs**2 + SUMMATION * summed
+        return self.delta_objective + rest
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        if not self._coercivity:
-            return np.full(len(self._state.mu), math.inf)
-        bounds = np.array([self._gradient_entry(i) for i in range(len(self._state.mu))])
+        if not self._alpha:
+            return np.full(len(self._solution.mu), math.inf)
+        bounds = np.array([self._gradient_entry(i) for i in range(len(self._solution.mu))])
+        bounds += SUMMATION * np.abs(self._solution.prior.gradient(self._solution.mu))
         return np.nan_to_num(bounds, nan=math.inf, posinf=math.inf)
 
-    @cached_property
-    def reduction_error(self) -> float:
-        """The first stage of the value's bound: the part that a better model can remove."""
-        raise NotImplementedError
+    @property
+    def state(self) -> float:
+        """The whole error of the state, in the paper's norm S at the centre of the box."""
+        if not self._alpha:
+            return math.inf
+        terms, error = self._solution.system.terms, self._solver_error
+        bound = self.delta_primal + error.state + error.truncation[0]
+        expansion = WithStart.SQUARED_NORM if terms.steady else 1.0
+        return self._at_centre(bound * math.sqrt(expansion * terms.scheme.quadrature_weight))
 
-    def _gradient_error(self, index: int, slopes: Thetas, load: float, direct: float) -> float:
-        raise NotImplementedError
+    def _at_centre(self, bound: float) -> float:
+        """Carry a bound to the norm at the centre of the box, if X has moved away from there."""
+        constants, centre = self._constants, self._residuals.reduced.reference
+        if constants.reference is centre:
+            return float(bound)
+        mass = constants.shift * constants.mass_norm(centre.mass)
+        return float(bound * math.sqrt(constants.stiffness_norm(centre.stiffness) + mass))
 
     def _gradient_entry(self, index: int) -> float:
-        constants, slopes = self._constants, self._state.slopes.column(index)
-        load = self._residuals.primal((slopes, self._coordinates, True))
-        seen = self._state.seen_directly[index]
-        direct = self._length(self._state.direct_change(index)) if seen else 0.0
-        first = self._gradient_error(index, slopes, load, direct)
-        # The size of the exact derivatives of state and outputs, and of the second stage's gap.
-        change = self._stability * (load + constants.operator_norm(slopes) * self.state)
-        direct_gain = constants.output_gain(slopes)
-        outputs = self._gain * change + direct_gain * self.state + direct
-        noise = self._noise_share * change + self._stability * self._noise_share * self._loads(
-            slopes
-        )
-        noise += self._stability * self._slope_norm(slopes) * self._noise
-        gap = self._gain * noise + direct_gain * self._noise + self._direct_rounding(slopes)
-        gap += self._truncation_slope(slopes)
-        second = 2 * (self._root_misfit + self._output_gap) * gap + 2 * self._output_gap * outputs
-        return first + second + _SUMMATION * abs(self._state.penalty_gradient[index])
+        solution, constants, error = self._solution, self._constants, self._solver_error
+        thetas = self._thetas(index)
+        load = self._residuals.primal((thetas, self._coordinates, True))
+        direct = 0.0
+        if solution.in_output_operator[index]:
+            direct = self._output_norm(solution.direct_derivative(index))
+        # The exact derivatives of the state and of the outputs are no larger than these.
+        of_state = self._stability * (load + constants.operator_norm(thetas) * self.delta_primal)
+        of_outputs = self._root_gamma_d * of_state + direct
+        of_outputs += constants.observation_norm(thetas) * self.delta_primal
+        rest = 2 * (self._root_misfit + error.outputs) * error.output_derivative(thetas, of_state)
+        return self.delta_derivative(index, load, direct) + rest + 2 * error.outputs * of_outputs
 
-    def _length(self, outputs: Field) -> float:
-        return math.sqrt(abs(self._state.system.misfit.gram([outputs])[0, 0]))
+    def _output_norm(self, outputs: Field) -> float:
+        return math.sqrt(abs(self._solution.system.misfit.gram([outputs])[0, 0]))
+
+    def _thetas(self, index: int) -> Thetas:
+        return self._solution.theta_gradients.column(index)
 
     @cached_property
     def _root_misfit(self) -> float:
-        return math.sqrt(self._state.misfit + self.reduction_error)
+        """A bound on the root of the exact misfit."""
+        return math.sqrt(self._solution.misfit + self.delta_objective)
 
     @cached_property
-    def _output_gap(self) -> float:
-        """Between the exact outputs on the time axis and those of the full model."""
-        thetas = self._state.thetas
-        truncation = float(np.dot(self._constants.output_gains(thetas), self._truncation(thetas)))
-        return truncation + self._gain * self._noise + self._direct_rounding(thetas)
-
-    @cached_property
-    def _noise_share(self) -> float:
-        """The relative error of any one solve of the full model."""
-        constants, thetas = self._constants, self._state.thetas
-        scale = max(constants.stiffness_norm(thetas.stiffness), self._mass_ratio(thetas.mass), 1.0)
-        tolerance = 2 * TIGHTEST * math.sqrt(self._state.problem.steps)
-        return tolerance + _EPSILON * constants.condition * scale * self._stability
-
-    @cached_property
-    def _noise(self) -> float:
-        """The error of the full model's state."""
-        size = self._residuals.energy(self._coordinates) + self.state
-        cancelling = _SUMMATION * self._stability * self._loads(self._state.thetas)
-        return self._noise_share * size + cancelling
-
-    def _loads(self, thetas: Thetas) -> float:
-        lengths = np.linalg.norm(self._state.system.terms.load_time, axis=0)
-        return float(np.abs(thetas.load) @ (lengths * self._constants.load_norms))
-
-    def _direct_rounding(self, thetas: Thetas) -> float:
-        direct = self._state.system.terms.direct
-        if direct.time is None or not thetas.direct.any():
-            return 0.0
-        return _SUMMATION * self._length(Field(direct.time * thetas.direct, direct.space))
-
-    def _mass_ratio(self, weights: np.ndarray) -> float:
-        ratio = max_theta(self._state.problem.mass, weights, self._constants.reference.mass)
-        return ratio if ratio < math.inf else 1.0
-
-    def _slope_norm(self, slopes: Thetas) -> float:
-        """Of a parameter's terms against those at this point, in units of X."""
-        constants, state = self._constants, self._state
-        mass = constants.mass_norm(slopes.mass)
-        ratio = max_theta(state.problem.mass, slopes.mass, state.thetas.mass)
-        relative = min(ratio * self._coercivity, constants.fastest * mass)
-        return constants.stiffness_norm(slopes.stiffness) + constants.shift * mass + relative
-
-    def _truncation(self, thetas: Thetas) -> np.ndarray:
-        """What the basis in time loses of the state and of its rate, under these loads."""
-        return self._constants.truncation @ np.abs(thetas.load) / self._coercivity
-
-    def _truncation_slope(self, slopes: Thetas) -> float:
-        """The derivative of what it loses of the outputs."""
-        constants, state = self._constants, self._state
-        lost, mass = self._truncation(state.thetas), constants.mass_norm(slopes.mass)
-        energy = constants.stiffness_norm(slopes.stiffness) + constants.shift * mass
-        ratio = max_theta(state.problem.mass, slopes.mass, state.thetas.mass)
-        by_mass = np.array([ratio * part if part else 0.0 for part in lost])
-        by_mass[0] = min(by_mass[0], lost[1] * mass / self._coercivity)
-        changes = self._truncation(slopes) + lost * energy / self._coercivity + by_mass
-        gains = np.array(constants.output_gains(state.thetas))
-        through_state = gains[gains > 0] @ changes[gains > 0]
-        return float(through_state + np.dot(constants.output_gains(slopes), lost))
+    def _solver_error(self) -> SolverError:
+        size = self._residuals.energy(self._coordinates) + self.delta_primal
+        return SolverError(self._constants, self._solution, self._alpha, size)
 
 
 class ReducedBounds(_Bounds):
-    """For the Galerkin solution. Its adjoint's residual makes the value's bound quadratic."""
+    """Lemma 3.3 and Theorem 3.4, for the Galerkin solution."""
 
     @cached_property
+    def delta_adjoint(self) -> float:
+        """The error of the adjoint is at most kappa (|r_ad| + 2 gamma_d delta) / alpha: (10).
+
+        That error solves the adjoint equation for the load r_ad + 2 d(e, .), where e is the error
+        of the state. We add the two norms, where the paper takes the larger root of twice their
+        summed squares.
+        """
+        coupling = 2 * self._root_gamma_d**2 * self.delta_primal
+        return self._stability * (self._adjoint_residual + coupling)
+
+    @cached_property
+    def delta_objective(self) -> float:
+        """The error of J is at most |r_ad| delta + gamma_d delta^2: Theorem 3.4, unchanged.
+
+        The error is r_ad(e) + d(e, e) + r_pr(p). The last term, (11), vanishes because the state
+        and the adjoint share one space. A robust loss bends no more than the square, so the bound
+        holds for it too.
+        """
+        outputs = self._root_gamma_d * self.delta_primal
+        return self._adjoint_residual * self.delta_primal + outputs**2
+
+    def delta_derivative(self, index: int, primal_load: float, direct: float) -> float:
+        """Bound the error of a derivative of J: Theorem 3.4, with sharper first-order terms.
+
+        Let a_i and f_i be the derivatives of the operator and the load, and e and e_ad the errors
+        of the state u and the adjoint p. By (4), the derivative's error is
+
+            (b f_i - a_i u)(e_ad) - (a_i' p)(e) - a_i(e, e_ad).
+
+        We take the dual norms of the two brackets, where the paper bounds each part by max-theta.
+        Its first term also lacks b(t), and so fails where |b| > 1. Sensors that depend on the
+        parameter add the change of the residuals, times the outputs' derivative at a fixed state.
+        """
+        constants, thetas = self._constants, self._thetas(index)
+        adjoint_load = self._residuals.adjoint(thetas, self._solution)
+        sensors = direct + constants.observation_norm(thetas) * self.delta_primal
+        return (
+            primal_load * self.delta_adjoint
+            + adjoint_load * self.delta_primal
+            + constants.operator_norm(thetas) * self.delta_primal * self.delta_adjoint
+            + 2 * self._root_gamma_d * self.delta_primal * sensors
+        )
+
+    @property
     def adjoint(self) -> float:
-        """The error of the adjoint."""
-        return self._stability * (self._adjoint_residual + 2 * self._gain**2 * self.state)
+        """The whole error of the adjoint of equation (3), in the same norm as ``state``."""
+        if not self._alpha:
+            return math.inf
+        solution, error = self._solution, self._solver_error
+        size = self._residuals.energy(solution.adjoint.dense()) + self.delta_adjoint
+        bound = self.delta_adjoint + error.relative * size
+        bound += self._stability * 2 * self._root_gamma_d * error.outputs
+        # Our adjoint is the paper's times dt, as our misfit includes that factor.
+        return self._at_centre(bound / math.sqrt(solution.system.terms.scheme.quadrature_weight))
 
     @cached_property
     def _adjoint_residual(self) -> float:
-        return self._residuals.adjoint(self._state.thetas, self._state)
-
-    @cached_property
-    def reduction_error(self) -> float:
-        return self._adjoint_residual * self.state + (self._gain * self.state) ** 2
-
-    def _gradient_error(self, index: int, slopes: Thetas, load: float, direct: float) -> float:
-        adjoint_load = self._residuals.adjoint(slopes, self._state)
-        both = self._constants.operator_norm(slopes) * self.state * self.adjoint
-        seen = direct + self._constants.output_gain(slopes) * self.state
-        return self.adjoint * load + self.state * (adjoint_load + 2 * self._gain * seen) + both
+        return self._residuals.adjoint(self._solution.thetas, self._solution)
 
 
 class KernelBounds(_Bounds):
-    """For a learned trajectory and its learned derivatives, which solve no equation."""
+    """Lemma 4.2 and Theorem 4.3, for a learned trajectory, which solves no equation."""
 
-    def __init__(
-        self, residuals: Residuals, state: State, sensitivity: Callable[[int], Field]
-    ) -> None:
-        super().__init__(residuals, state)
-        self._sensitivity = sensitivity
+    def delta_sensitivity(self, index: int) -> float:
+        """Bound the error of the state's derivative by a parameter: Lemma 4.2, times kappa.
 
-    def sensitivity(self, index: int) -> float:
-        """The error of the state's derivative by a parameter."""
-        slopes, change = self._state.slopes.column(index), self._sensitivity(index).dense()
+        That error solves the primal equation for the load R - a_i(e, .), where R is the derivative
+        (17) of the residual. So ``delta_primal``'s argument applies to it.
+        """
+        thetas, sensitivity = self._thetas(index), self._solution.sensitivity(index).dense()
         residual = self._residuals.primal(
-            (slopes, self._coordinates, True), (self._state.thetas, change, False)
+            (thetas, self._coordinates, True), (self._solution.thetas, sensitivity, False)
         )
-        return self._stability * (residual + self._constants.operator_norm(slopes) * self.state)
+        coupling = self._constants.operator_norm(thetas) * self.delta_primal
+        return self._stability * (residual + coupling)
 
     @cached_property
-    def reduction_error(self) -> float:
-        outputs = self._gain * self.state
-        return 2 * math.sqrt(self._state.misfit) * outputs + outputs**2
+    def delta_objective(self) -> float:
+        """The error of J is at most 2 m d + d^2, with d = sqrt(gamma_d) delta: Theorem 4.3, (18).
 
-    def _gradient_error(self, index: int, slopes: Thetas, load: float, direct: float) -> float:
-        outputs = self._gain * self.state
-        error = self._gain * self.sensitivity(index)
-        error += self._constants.output_gain(slopes) * self.state
-        change = self._length(self._state.output_change(index, self._sensitivity(index)))
-        return 2 * (math.sqrt(self._state.misfit) + outputs) * error + 2 * outputs * change
+        Here m is the root of the learned misfit. Outputs y + e have the misfit |y - g|^2 +
+        2 (y - g, e) + |e|^2. The paper bounds 2 |y - g| by 2 |y| + |g|, which lacks a factor 2 on
+        the target, and does not shrink as the fit improves.
+        """
+        outputs = self._root_gamma_d * self.delta_primal
+        return 2 * math.sqrt(self._solution.misfit) * outputs + outputs**2
+
+    def delta_derivative(self, index: int, primal_load: float, direct: float) -> float:
+        """Bound the error of a derivative of J: Theorem 4.3, (19), with the same correction.
+
+        The derivative is 2 (y - g, y_i). With errors e in y and e_i in y_i, it changes by
+        2 (y - g + e, e_i) + 2 (e, y_i).
+        """
+        solution, outputs = self._solution, self._root_gamma_d * self.delta_primal
+        error = self._root_gamma_d * self.delta_sensitivity(index)
+        error += self._constants.observation_norm(self._thetas(index)) * self.delta_primal
+        size = self._output_norm(solution.output_derivative(index, solution.sensitivity(index)))
+        return 2 * (math.sqrt(solution.misfit) + outputs) * error + 2 * outputs * size

@@ -1,8 +1,8 @@
 """The norm of the error bounds, and the constants of coercivity and continuity in it.
 
-The norm is that of X = A + shift M at some reference parameters. The shift, about 1/T, keeps it a
-norm for insulated bodies. Min- and max-theta serve where their assumptions hold, and eigenproblems
-where they do not.
+The norm is that of X = A + shift M at some reference parameters. The shift, about one over the
+length of the run, keeps it a norm for insulated bodies. Min- and max-theta serve where their
+assumptions hold, and eigenproblems where they do not.
 """
 
 import math
@@ -18,87 +18,99 @@ from trrbml.models import data
 from trrbml.models.linear.assembled import FullSystem
 from trrbml.models.linear.system import Thetas
 from trrbml.problem.terms import MatrixTerms
-from trrbml.schemes.basis import Steps, TimeBasis
+from trrbml.schemes.basis import TimeBasis
 from trrbml.schemes.truncation import truncation_errors
 from trrbml.solvers.spectrum import relative_norm
 
 _USELESS_COERCIVITY = 1e-8
+"""Where min-theta gives less than this, an eigenproblem is worth its cost."""
 _FEW_OUTPUTS = 150
+"""For up to this many outputs, gamma_d comes from a dense eigenproblem and not from Lanczos."""
 
 
 class Constants:
+    """The constants of the paper's section 2, for the norm X at the ``reference`` coefficients."""
+
     def __init__(self, full: FullSystem, reference: Thetas) -> None:
-        self._full, self._problem = full, full.terms.problem
-        problem, axis = self._problem, full.terms.inner
-        slowest = axis.slowest_rate()
-        natural = Steps(problem.steps, problem.dt).slowest_rate()
-        self.shift = 0.0 if full.terms.steady else min(slowest, natural) / 2
-        self.growth = math.hypot(1, self.shift / slowest)
-        """(rate + shift) |(T + rate)^-1| stays below this, as T + T' is positive."""
-        self.fastest = 2 / problem.dt
+        self._full, self._experiment = full, full.terms.experiment
+        scheme, slowest = full.terms.scheme, full.terms.step_axis.slowest_rate()
+        self.shift = 0.0 if full.terms.steady else min(slowest, scheme.slowest_rate()) / 2
+        self.kappa = math.hypot(1, self.shift / slowest)
+        """The price of the shift: a bound on (rate + shift) |(T + rate)^-1| over all rates."""
+        self.derivative_norm = scheme.norm
         """A bound on the norm of T."""
         self.reference = reference
         self.factor = full.family.factorise(self._energy(self.reference))
         self._term_norms: dict[int, float] = {}
 
     def coercivity(self, thetas: Thetas) -> float:
-        """A lower bound of A + shift M against X, or zero."""
-        problem, ratios = self._problem, []
-        groups = [(problem.stiffness, thetas.stiffness, self.reference.stiffness)]
-        groups += [(problem.mass, thetas.mass, self.reference.mass)] if self.shift else []
-        for terms, here, centre in groups:
-            applies = terms.each_semidefinite(here) and terms.each_semidefinite(centre)
-            ratios += list(here[centre != 0] / centre[centre != 0]) if applies else [0.0]
+        """Return alpha_LB, a lower bound of A + shift M against X, or zero if there is none."""
+        experiment, ratios = self._experiment, []
+        groups = [(experiment.stiffness, thetas.stiffness, self.reference.stiffness)]
+        groups += [(experiment.mass, thetas.mass, self.reference.mass)] if self.shift else []
+        for terms, here, reference in groups:
+            applies = terms.each_semidefinite(here) and terms.each_semidefinite(reference)
+            ratios += list(here[reference != 0] / reference[reference != 0]) if applies else [0.0]
         if (least := min(ratios)) > _USELESS_COERCIVITY:
             return float(least)
         try:
-            self._problem.stiffness.check_weights(thetas.stiffness)
-            self._problem.mass.check_weights(thetas.mass)
+            self._experiment.stiffness.check_weights(thetas.stiffness)
+            self._experiment.mass.check_weights(thetas.mass)
             factor = self._full.family.factorise(self._energy(thetas))
         except NotDefiniteError:
             return 0.0
         return 1 / relative_norm(self.norm.multiply, factor)
 
     def stiffness_norm(self, weights: np.ndarray) -> float:
-        """An upper bound of this sum of stiffness terms against X."""
-        ratio = max_theta(self._problem.stiffness, weights, self.reference.stiffness)
+        """Bound the norm of this sum of stiffness terms against X."""
+        ratio = max_theta(self._experiment.stiffness, weights, self.reference.stiffness)
         return ratio if ratio < math.inf else self._by_terms(self._full.stiffness, weights)
 
     def mass_norm(self, weights: np.ndarray) -> float:
-        ratio = max_theta(self._problem.mass, weights, self.reference.mass)
+        """Bound the norm of this sum of mass terms against X."""
+        ratio = max_theta(self._experiment.mass, weights, self.reference.mass)
         if ratio < math.inf and self.shift:
             return ratio / self.shift
         return self._by_terms(self._full.mass, weights)
 
     def operator_norm(self, thetas: Thetas) -> float:
-        """Of U -> T U M + U A."""
-        return self.stiffness_norm(thetas.stiffness) + self.fastest * self.mass_norm(thetas.mass)
+        """Bound the norm of the map from U to T U M + U A, with these coefficients.
 
-    def output_gains(self, thetas: Thetas) -> tuple[float, float]:
-        """The most root misfit that a unit of state gives, and a unit of its rate."""
-        gains, of_rate = np.abs(thetas.observe) * self._gains, self._problem.outputs.of_rate
-        return float(gains @ np.logical_not(of_rate)), float(gains @ np.array(of_rate))
+        For the coefficients' derivatives by a parameter, this is the paper's gamma_(a_mu_i).
+        """
+        return self.stiffness_norm(thetas.stiffness) + self.derivative_norm * self.mass_norm(
+            thetas.mass
+        )
 
-    def output_gain(self, thetas: Thetas) -> float:
-        """The root of the paper's gamma_d."""
-        state, rate = self.output_gains(thetas)
-        return state + self.fastest * rate
+    def observation_norms(self, thetas: Thetas) -> tuple[float, float]:
+        """Bound the norms of the maps from the state, and from its rate, to the outputs."""
+        norms, of_rate = (
+            np.abs(thetas.observe) * self._observation_term_norms,
+            self._full.terms.operator.of_rate,
+        )
+        return float(norms @ np.logical_not(of_rate)), float(norms @ np.array(of_rate))
+
+    def observation_norm(self, thetas: Thetas) -> float:
+        """Bound the norm of the map from the state to the outputs: the root of gamma_d."""
+        state, rate = self.observation_norms(thetas)
+        return state + self.derivative_norm * rate
 
     @cached_property
     def norm(self) -> SparseSymmetric:
-        """X itself."""
-        stiffness = self._problem.stiffness.combine(self.reference.stiffness)
-        mass = self._problem.mass.combine(self.shift * self.reference.mass)
+        """The matrix X."""
+        stiffness = self._experiment.stiffness.combine(self.reference.stiffness)
+        mass = self._experiment.mass.combine(self.shift * self.reference.mass)
         return SparseSymmetric(stiffness + mass)
 
     @cached_property
     def load_norms(self) -> np.ndarray:
+        """The dual norm of each load vector."""
         return np.linalg.norm(self.factor.forward(self._full.loads), axis=1)
 
     @cached_property
     def truncation(self) -> np.ndarray:
-        """For each load, what the basis in time loses of the state (row 0) and of its rate."""
-        axis, changes = self._full.terms.inner, self._full.terms.changes
+        """For each load, bounds on the truncation errors of the state (row 0) and of its rate."""
+        axis, changes = self._full.terms.step_axis, self._full.terms.changes
         if not isinstance(axis, TimeBasis) or not changes:
             return np.zeros((2, len(changes)))
         distinct = {profile.tobytes(): profile for profile in changes}
@@ -106,20 +118,22 @@ class Constants:
         return np.array([errors[profile.tobytes()] for profile in changes]).T * self.load_norms
 
     @cached_property
-    def condition(self) -> float:
-        """How much a relative error in the entries of M / dt + A can weigh against X."""
-        problem, centre = self._problem, self.reference
-        diagonal = np.abs(problem.stiffness.combine(centre.stiffness).diagonal())
-        diagonal += self.fastest * np.abs(problem.mass.combine(centre.mass).diagonal())
+    def condition_number(self) -> float:
+        """The factor by which relative errors in a step's matrix can grow, measured in X."""
+        experiment, reference = self._experiment, self.reference
+        diagonal = np.abs(experiment.stiffness.combine(reference.stiffness).diagonal())
+        diagonal += self.derivative_norm * np.abs(
+            experiment.mass.combine(reference.mass).diagonal()
+        )
         return relative_norm(lambda rows: rows * diagonal, self.factor)
 
     @cached_property
-    def _gains(self) -> np.ndarray:
-        product = data.majorant(self._problem)
-        return np.sqrt([self._squared_gain(matrix, product) for matrix in self._full.observe])
+    def _observation_term_norms(self) -> np.ndarray:
+        product = data.majorant(self._experiment.observations)
+        return np.sqrt([self._gamma_d(matrix, product) for matrix in self._full.observe])
 
-    def _squared_gain(self, observe: sp.csr_array | None, product: sp.csr_array) -> float:
-        """The largest eigenvalue of C' W C against X."""
+    def _gamma_d(self, observe: sp.csr_array | None, product: sp.csr_array) -> float:
+        """Return the largest eigenvalue of C' W C against X."""
         if observe is None:
             return relative_norm(SparseSymmetric(product).multiply, self.factor)
         if observe.shape[0] > _FEW_OUTPUTS:
@@ -141,7 +155,7 @@ class Constants:
 
 
 def max_theta(terms: MatrixTerms, weights: np.ndarray, reference: np.ndarray) -> float:
-    """A bound of one weighted sum against another; infinite where the argument does not apply."""
+    """Bound one weighted sum against another. It is infinite where max-theta does not apply."""
     used = weights != 0
     if not used.any():
         return 0.0

@@ -5,48 +5,58 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg import LinAlgError
 
 from trrbml.errors import NotDefiniteError
 from trrbml.limits import check_memory
-from trrbml.linalg.field import Field, Operator
+from trrbml.linalg.field import Field
 from trrbml.linalg.orthogonal import Basis
 from trrbml.linalg.symmetric import DenseSymmetric, SparseSymmetric
 from trrbml.models.linear.assembled import FullSystem
-from trrbml.models.linear.state import State
+from trrbml.models.linear.solution import LinearSolution
 from trrbml.models.linear.system import System, Thetas
-from trrbml.models.misfits import Misfit, ProjectedMisfit, SharedMisfit, bordered
+from trrbml.models.misfits import ProjectedMisfit, TableMisfit, bordered
+from trrbml.models.protocol import Misfit
 from trrbml.schemes.basis import TimeBasis
-from trrbml.schemes.lifting import LiftingSolver, Solver
-from trrbml.schemes.march import DenseMarch
+from trrbml.schemes.lifting import LiftingSolver
 from trrbml.schemes.modes import ModalSolver
+from trrbml.schemes.protocol import SpaceTimeSolver
+from trrbml.solvers.dense import DenseCholesky
 
 _FEW_OUTPUTS = 64
+"""With more outputs than this, the misfit is projected on the basis too."""
 _STATIC = 1e8
 """A coordinate that reacts this much faster than a step is held, as by a penalty."""
 _ANCHOR_GAIN = 1e-2
 """The misfit's anchor moves when a snapshot fits this much better."""
+_STEADY_SHARE = 1e-3
+"""A steady start may dwarf the changes from it, so it gets this share of their tolerance."""
+_HARMLESS_CONTRAST = 16.0
+"""Beyond this contrast with the basis's inner product, snapshots get a tighter tolerance."""
+_WORKING_ARRAYS = 8
+"""A reduced solve holds about so many arrays of the size of its solution."""
 
 
 class ReducedSystem(System):
-    """The basis is orthonormal in the energy product at the centre of the box."""
+    """A ``System`` on a reduced basis, which is orthonormal in an energy product."""
 
     def __init__(self, full: FullSystem) -> None:
         self.full, self.terms = full, full.terms
-        problem = self.terms.problem
-        self._shift = 1 / (problem.dt * math.sqrt(problem.steps))
-        self.reference = centre = self.terms.values(problem.box.centre)
-        energy = problem.stiffness.combine(centre.stiffness)
-        self.product = SparseSymmetric(energy + problem.mass.combine(self._shift * centre.mass))
+        experiment, scheme, outputs = self.terms.experiment, self.terms.scheme, self.terms.operator
+        self._shift = math.sqrt(scheme.step_rate / scheme.span)
+        self.reference = centre = self.terms.values(self.terms.box.centre)
+        """The coefficients of the inner product."""
+        energy = experiment.stiffness.combine(centre.stiffness)
+        self.product = SparseSymmetric(energy + experiment.mass.combine(self._shift * centre.mass))
         self.latest = centre
         """The coefficients of the latest snapshot."""
-        self.basis = Basis(problem.size, self.product.multiply)
+        self.basis = Basis(experiment.size, self.product.multiply)
         self.mass = [DenseSymmetric(np.zeros((0, 0))) for _ in full.mass]
         self.stiffness = [DenseSymmetric(np.zeros((0, 0))) for _ in full.stiffness]
         self.loads = np.zeros((len(full.loads), 0))
-        self._observed = [np.zeros((problem.outputs.size, 0)) for _ in full.observe]
+        self._observed = [np.zeros((outputs.size, 0)) for _ in full.observe]
         self.projected: ProjectedMisfit | None = None
-        if isinstance(full.misfit, SharedMisfit) and problem.outputs.size > _FEW_OUTPUTS:
+        if isinstance(full.misfit, TableMisfit) and outputs.size > _FEW_OUTPUTS:
             self.projected = ProjectedMisfit(full.misfit)
 
     @property
@@ -59,31 +69,28 @@ class ReducedSystem(System):
 
     def absorb(
         self,
-        state: State,
+        solution: LinearSolution,
         tolerance: float,
         adjoint_tolerance: float,
         sensitivity_tolerance: float | None = None,
     ) -> None:
         """Add the POD modes of what the basis misses of a full solution and of its adjoint.
 
-        With a tolerance for them, the leading modes of the sensitivities join too.
+        This is the paper's Procedure 3.6, whose step 4 is ``_project`` and ``Residuals``. With a
+        tolerance for them, the leading modes of the sensitivities join too.
         """
-        self.latest = state.thetas
-        tolerance /= self._distortion(state.thetas)
-        held = self.full.held_rows(state.thetas)
-        coordinates = self._absorb(state.primal, tolerance, held)
-        self._absorb(state.adjoint, adjoint_tolerance / self._distortion(state.thetas), held)
+        self.latest = solution.thetas
+        tolerance /= self._distortion(solution.thetas)
+        held = self.full.held_rows(solution.thetas)
+        coordinates = self._absorb(solution.primal, tolerance, held)
+        self._absorb(solution.adjoint, adjoint_tolerance / self._distortion(solution.thetas), held)
         if sensitivity_tolerance is not None:
-            for fields in state.sensitivity_batches(sensitivity_tolerance):
+            for fields in solution.sensitivity_batches(sensitivity_tolerance):
                 self._absorb_together(fields, sensitivity_tolerance, held)
         self._project()
-        if self.projected and state.misfit < _ANCHOR_GAIN * self.projected.anchor_value:
+        if self.projected and solution.misfit < _ANCHOR_GAIN * self.projected.anchor_value:
             sampled = self.projected.full.sample(coordinates).in_space(self._padded)
             self.projected.move_anchor(sampled, self.basis_outputs())
-
-    def contents(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The basis, and the misfit's anchor if it has one: all that ``restore`` needs."""
-        return self.basis.rows, self.projected.anchor if self.projected else None
 
     def restore(self, rows: np.ndarray, anchor: np.ndarray | None) -> None:
         self.basis.append(rows)
@@ -93,18 +100,18 @@ class ReducedSystem(System):
             self.projected.move_anchor(Field(None, anchor), self.basis_outputs())
 
     def basis_outputs(self) -> np.ndarray:
-        """C times each basis vector, for a tracking objective."""
+        """Return C times each basis vector, where the outputs are C u."""
         return self.basis.rows if self.full.observe[0] is None else self._observed[0].T
 
     def _absorb(self, snapshots: Field, tolerance: float, held: np.ndarray) -> Field:
-        if self.terms.steady:  # The start may dwarf the changes, which the tolerance is about.
-            self._absorb_rows(snapshots.rows(slice(1)), 1e-3 * tolerance, held)
+        if self.terms.steady:
+            self._absorb_rows(snapshots.rows(slice(1)), _STEADY_SHARE * tolerance, held)
             snapshots = snapshots.in_time(lambda columns: columns[1:])
         compact = snapshots.compact()
         return Field(compact.time, self._absorb_rows(compact.space.copy(), tolerance, held))
 
     def _absorb_rows(self, rows: np.ndarray, tolerance: float, held: np.ndarray) -> np.ndarray:
-        """The energy in held rows would dwarf all the rest, so they get vectors of their own."""
+        """Give held rows vectors of their own, as their energy would dwarf all the rest."""
         if len(held) == 0:
             return self.basis.absorb(rows, relative=tolerance)
         boundary = np.zeros_like(rows)
@@ -116,7 +123,7 @@ class ReducedSystem(System):
         return np.pad(coordinates, ((0, 0), (0, self.basis.size - coordinates.shape[1])))
 
     def _absorb_together(self, fields: list[Field], tolerance: float, held: np.ndarray) -> None:
-        """Each field counts the same, whatever the units of its parameter."""
+        """Add the leading modes of several fields, which count alike whatever their units."""
         spaces = [field.compact().space for field in fields]
         rows = np.vstack(spaces)
         rows[:, held] = 0
@@ -126,8 +133,8 @@ class ReducedSystem(System):
         self.basis.absorb(rows, absolute=tolerance * math.sqrt(len(spaces)) / 2)
 
     def _distortion(self, thetas: Thetas) -> float:
-        """How unevenly the basis's norm weighs the parts of the energy norm at these values."""
-        return max(math.sqrt(thetas.spread(self.reference)) / 4, 1.0)
+        """Return how unevenly the basis's norm weighs the parts of the energy at these values."""
+        return math.sqrt(max(thetas.contrast(self.reference) / _HARMLESS_CONTRAST, 1.0))
 
     def _project(self) -> None:
         """Extend every projection by the rows that it lacks."""
@@ -135,7 +142,7 @@ class ReducedSystem(System):
         new = rows[self.loads.shape[1] :]
         if len(new) == 0:
             return
-        check_memory("steps", 64.0 * self.terms.axis.size * len(rows))
+        check_memory("steps", 8.0 * _WORKING_ARRAYS * self.terms.axis.size * len(rows))
         pairs = zip([*self.mass, *self.stiffness], [*full.mass, *full.stiffness], strict=True)
         for small, large in pairs:
             assert isinstance(small, DenseSymmetric)
@@ -152,32 +159,29 @@ class ReducedSystem(System):
     def matrices(self, thetas: Thetas) -> tuple[np.ndarray, np.ndarray]:
         return _combine(self.mass, thetas.mass), _combine(self.stiffness, thetas.stiffness)
 
-    def _solver(self, thetas: Thetas) -> Solver:
-        axis = self.terms.inner
+    def _solver(self, thetas: Thetas) -> SpaceTimeSolver:
+        axis = self.terms.step_axis
         if self.basis.size == 0:
             return _NoUnknowns()
         mass, stiffness = self.matrices(thetas)
         try:
             if not isinstance(axis, TimeBasis):
-                return DenseMarch(mass, stiffness, axis.dt)
+                return axis.scheme.dense_marching(mass, stiffness)
             solver = ModalSolver(mass, stiffness, axis, self._shift)
-            held = np.flatnonzero(np.diag(stiffness) > _STATIC * np.diag(mass) / axis.dt)
+            rate = axis.scheme.step_rate
+            held = np.flatnonzero(np.diag(stiffness) > _STATIC * rate * np.diag(mass))
             if len(held) == 0:
                 return solver
-            factor = cho_factor((mass / axis.dt + stiffness)[np.ix_(held, held)])
-            rows = mass[held], stiffness[held]
-            return LiftingSolver(solver, axis, held, rows, lambda x: cho_solve(factor, x.T).T)
+            block = DenseCholesky((rate * mass + stiffness)[np.ix_(held, held)])
+            return LiftingSolver(solver, axis, held, (mass[held], stiffness[held]), block)
         except LinAlgError:
             raise NotDefiniteError("mass and stiffness: M / dt + A is not definite at mu") from None
 
-    def _steady_solver(self, thetas: Thetas) -> Operator:
-        if self.basis.size == 0:
-            return lambda rows: rows
+    def _steady_solver(self, thetas: Thetas) -> DenseCholesky:
         try:
-            factor = cho_factor(self.matrices(thetas)[1])
+            return DenseCholesky(self.matrices(thetas)[1])
         except LinAlgError:
             raise NotDefiniteError("initial: there is no steady state at mu") from None
-        return lambda rows: cho_solve(factor, rows.T).T
 
 
 class _NoUnknowns:

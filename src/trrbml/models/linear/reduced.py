@@ -1,66 +1,63 @@
-"""The reduced-basis tier."""
+"""The reduced-basis tier of a linear problem."""
 
-from typing import Any
+import numpy as np
 
-from trrbml.errors import InputError
 from trrbml.models.linear.bounds import ReducedBounds
-from trrbml.models.linear.full import FullOrderModel
+from trrbml.models.linear.full import LinearModel
 from trrbml.models.linear.projection import ReducedSystem
 from trrbml.models.linear.residuals import Residuals
-from trrbml.models.linear.state import Evaluation, State
-from trrbml.solvers.threads import one_blas_thread
+from trrbml.models.linear.solution import LinearSolution
+from trrbml.models.protocol import FULL_ACCURACY, Solution
 
-POD_TOLERANCE = 1e-11
-_FAR_FROM_NORM = 30.0
+_MOST_CONTRAST = 30.0
+"""The bounds get a new norm once the snapshots' coefficients differ so much from its own."""
+_SENSITIVITY_TOLERANCE = 0.1
+"""Sensitivities this rough make the model good over a wider region, and are cheap by Krylov."""
+_LARGE_BASIS = 200
+"""A basis of this size gains too little from sensitivities."""
 
 
-class ReducedModel:
-    """A reduced basis for ``full``, empty at first, with bounds on its errors against ``full``.
+class ReducedBasis:
+    """The paper's RB-ROM, Definitions 3.1 and 5.2: a ``Surrogate`` that is empty at first."""
 
-    It shares the full model's time axis: it marches where that marches, and otherwise nothing in
-    it grows with the number of steps.
-    """
-
-    def __init__(self, full: FullOrderModel) -> None:
-        if not isinstance(full, FullOrderModel):
-            raise InputError(f"full: expected a FullOrderModel, got a {type(full).__name__}")
-        self.full, self.problem = full, full.problem
-        with one_blas_thread():
-            self.system = ReducedSystem(full.system)
+    def __init__(self, full: LinearModel) -> None:
+        self.prior, self.system = full.prior, ReducedSystem(full.system)
         self._residuals: Residuals | None = None
 
     @property
     def size(self) -> int:
-        """The number of basis vectors."""
         return self.system.basis.size
 
-    @one_blas_thread()
-    def extend(self, mu: Any) -> None:
-        """Enrich the basis with the full solution and adjoint at ``mu``."""
-        self.system.absorb(self.full.state(mu), POD_TOLERANCE, POD_TOLERANCE)
+    def at(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> LinearSolution:
+        return LinearSolution(self.system, self.prior, mu)
 
-    @one_blas_thread()
-    def evaluate(self, mu: Any) -> Evaluation:
-        return self.state(mu).evaluation()
+    def enrich(
+        self, solution: Solution, tolerance: float, adjoint_tolerance: float, widely: bool = False
+    ) -> None:
+        assert isinstance(solution, LinearSolution)
+        widely = widely and solution.system.iterative and self.size < _LARGE_BASIS
+        rough = _SENSITIVITY_TOLERANCE if widely else None
+        self.system.absorb(solution, tolerance, adjoint_tolerance, rough)
 
-    @one_blas_thread()
-    def estimate(self, mu: Any) -> Evaluation:
-        """Upper bounds on the errors of the value and of each entry of the gradient."""
-        bounds = self.bounds(self.state(mu))
-        return Evaluation(bounds.value, bounds.gradient)
+    def bounds(self, solution: Solution) -> ReducedBounds:
+        assert isinstance(solution, LinearSolution)
+        return ReducedBounds(self.residuals, solution)
 
-    def state(self, mu: Any) -> State:
-        return State(self.system, self.problem.box.point("mu", mu))
+    def save(self) -> dict[str, np.ndarray]:
+        projected = self.system.projected
+        return {"basis": self.system.basis.rows} | (
+            {"anchor": projected.anchor} if projected else {}
+        )
 
-    def bounds(self, state: State) -> ReducedBounds:
-        return ReducedBounds(self.residuals, state)
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        self.system.restore(arrays["basis"], arrays.get("anchor"))
 
     @property
     def residuals(self) -> Residuals:
-        """Built on first use, and again when the snapshots have moved far from its norm."""
+        """The residuals' dual norms, built on first use and again when their norm is outdated."""
         system, known = self.system, self._residuals
         reference = known.constants.reference if known else system.reference
-        if system.latest.spread(reference) > _FAR_FROM_NORM:
+        if system.latest.contrast(reference) > _MOST_CONTRAST:
             known, reference = None, system.latest
         self._residuals = known or Residuals(system, reference)
         return self._residuals

@@ -16,11 +16,14 @@ from trrbml.linalg.field import Field, total
 from trrbml.linalg.orthogonal import Basis
 from trrbml.models.linear.constants import Constants
 from trrbml.models.linear.projection import ReducedSystem
-from trrbml.models.linear.state import State
+from trrbml.models.linear.solution import LinearSolution
 from trrbml.models.linear.system import Thetas
 from trrbml.solvers.cholesky import Cholesky
 
 _BLOCK = 96
+"""Representers are orthogonalised in blocks of this many."""
+_ORTHOGONALITY = 4e-15
+"""A representer may lose this share of its norm, which is rounding error."""
 _MOST_OUTPUT_VECTORS = 600
 """Beyond this many sensors or target vectors, the adjoint's load is taken in the full space."""
 
@@ -29,6 +32,8 @@ Part = tuple[np.ndarray, Iterable[tuple[Hashable, float]]]
 
 
 class Representers:
+    """The Riesz representers of named groups of vectors, held through a triangular factor."""
+
     def __init__(self, factor: Cholesky) -> None:
         self._factor, self._basis = factor, Basis(factor.size)
         self._triangle = np.zeros((0, 0))
@@ -49,7 +54,7 @@ class Representers:
         self._triangle = triangle
 
     def norm(self, parts: Sequence[Part], other: Field | None = None) -> float:
-        """The dual norm of the sum of the parts, and of a field in the full space."""
+        """Return the dual norm of the sum of the parts, and of a field in the full space."""
         indices, weights, columns, blocks, width = [], [], [], [], 0
         for coordinates, terms in parts:
             used = [(self._groups[key], weight) for key, weight in terms if weight]
@@ -79,72 +84,79 @@ class Representers:
         rows = self._factor.forward(rows)
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         rows /= np.where(lengths > 0, lengths, 1)
-        return lengths * self._basis.absorb(rows, relative=4e-15)
+        return lengths * self._basis.absorb(rows, relative=_ORTHOGONALITY)
 
 
 class Residuals:
+    """The dual norms of the residual operators in the paper's Definition 3.2."""
+
     def __init__(self, reduced: ReducedSystem, reference: Thetas) -> None:
-        self._reduced, self._full, self._terms = reduced, reduced.full, reduced.terms
+        self.reduced, self._full, self._terms = reduced, reduced.full, reduced.terms
         self.constants = Constants(self._full, reference)
         self._representers = Representers(self.constants.factor)
         self._known = -1
         # Where the start is given, its coordinate has no equation.
-        self._equations = slice(
-            int(self._terms.problem.outputs.from_start > self._terms.steady), None
-        )
+        self._equations = slice(int(self._terms.operator.from_start > self._terms.steady), None)
         fixed: dict[Hashable, np.ndarray] = {"load": self._full.loads}
         projected = reduced.projected
-        count = self._terms.problem.outputs.size * len(self._full.observe)
+        count = self._terms.operator.size * len(self._full.observe)
         count = len(projected.full.target.space) if projected else count
         self._in_full_space = count > _MOST_OUTPUT_VECTORS
         if projected and not self._in_full_space:
-            fixed["target"] = self._observed_back(projected.full.target.space)
+            fixed["target"] = self._adjoint_observation(projected.full.target.space)
         elif not self._in_full_space:
-            identity = np.eye(self._terms.problem.outputs.size)
+            identity = np.eye(self._terms.operator.size)
             for index, matrix in enumerate(self._full.observe):
                 fixed["observe", index] = identity if matrix is None else matrix.toarray()
         self._representers.add(fixed)
 
-    def primal(self, *pairs: tuple[Thetas, np.ndarray, bool]) -> float:
-        """The dual norm of a sum of load - T U M - U A, over (coefficients, U, with the load)."""
+    def primal(self, *summands: tuple[Thetas, np.ndarray, bool]) -> float:
+        """Return the dual norm of a sum of residuals load - T U M - U A.
+
+        Each is given by its coefficients, its U, and whether it includes the load.
+        """
         parts: list[Part] = []
-        for thetas, state, loaded in pairs:
+        for thetas, state, loaded in summands:
             parts += self._operator(thetas, state, adjoint=False)
             if loaded and thetas.load.any():
                 parts.append((self._terms.load_time * thetas.load, [("load", 1.0)]))
         return self._norm(parts)
 
-    def adjoint(self, thetas: Thetas, state: State) -> float:
-        """The dual norm of the adjoint's residual, which is linear in the coefficients too."""
-        parts = self._operator(thetas, state.adjoint.dense(), adjoint=True)
+    def adjoint(self, thetas: Thetas, solution: LinearSolution) -> float:
+        """Return the dual norm of the adjoint's residual, which is linear in the coefficients."""
+        parts = self._operator(thetas, solution.adjoint.dense(), adjoint=True)
         if not thetas.observe.any():
             return self._norm(parts)
-        projected = self._reduced.projected
+        projected = self.reduced.projected
         if self._in_full_space:
-            pullback = state.pullback
+            derivative = solution.misfit_derivative
             if projected:
-                outputs = state.primal.in_space(lambda rows: rows @ self._reduced.basis_outputs())
-                pullback = projected.full.evaluate(outputs)[1]
-            return self._norm(parts, self._full.adjoint_load(thetas, pullback))
+                outputs = solution.primal.in_space(lambda rows: rows @ self.reduced.basis_outputs())
+                derivative = projected.full.evaluate(outputs)[1]
+            return self._norm(parts, self._full.adjoint_load(thetas, derivative))
         if projected:
-            shared, target = projected.full, projected.full.target
-            seen = shared.scatter(shared.sample(state.primal)).dense()
+            table, target = projected.full, projected.full.target
+            seen = table.scatter(table.sample(solution.primal)).dense()
             time = np.eye(len(target.space)) if target.time is None else target.time
-            goal = shared.scatter(Field(None, time)).dense()
+            readings = table.scatter(Field(None, time)).dense()
             parts += [
-                (seen, [("outputs", 2 * shared.scale)]),
-                (goal, [("target", -2 * shared.scale)]),
+                (seen, [("outputs", 2.0)]),
+                (readings, [("target", -2.0)]),
             ]
             return self._norm(parts)
         for of_rate in (False, True):
-            pullback = self._terms.rate(state.pullback, True) if of_rate else state.pullback
-            used = np.flatnonzero(np.equal(self._terms.problem.outputs.of_rate, of_rate))
-            parts.append((pullback.dense(), [(("observe", j), thetas.observe[j]) for j in used]))
+            derivative = (
+                self._terms.rate(solution.misfit_derivative, True)
+                if of_rate
+                else solution.misfit_derivative
+            )
+            used = np.flatnonzero(np.equal(self._terms.operator.of_rate, of_rate))
+            parts.append((derivative.dense(), [(("observe", j), thetas.observe[j]) for j in used]))
         return self._norm(parts)
 
     def energy(self, coordinates: np.ndarray) -> float:
-        """The norm X of a reduced trajectory."""
-        mass, stiffness = self._reduced.matrices(self.constants.reference)
+        """Return the norm X of a reduced trajectory."""
+        mass, stiffness = self.reduced.matrices(self.constants.reference)
         product = stiffness + self.constants.shift * mass
         return float(np.sqrt(abs(np.vdot(coordinates, coordinates @ product))))
 
@@ -156,28 +168,28 @@ class Residuals:
         ]
 
     def _norm(self, parts: list[Part], other: Field | None = None) -> float:
-        self._catch_up()
+        self._extend()
         parts = [(coordinates[self._equations], terms) for coordinates, terms in parts]
         if other is not None:
             other = other.in_time(lambda columns: columns[self._equations])
         return self._representers.norm(parts, other)
 
-    def _catch_up(self) -> None:
+    def _extend(self) -> None:
         """Add the representers of the basis vectors that have arrived since the last call."""
-        if self._known == self._reduced.basis.size:
+        if self._known == self.reduced.basis.size:
             return
         fresh = slice(max(self._known, 0), None)
-        rows = self._reduced.basis.rows[fresh]
+        rows = self.reduced.basis.rows[fresh]
         groups: dict[Any, np.ndarray] = {}
         for name, matrices in (("mass", self._full.mass), ("stiffness", self._full.stiffness)):
             groups |= {(name, q): matrix.multiply(rows) for q, matrix in enumerate(matrices)}
-        if self._reduced.projected and not self._in_full_space:
-            groups["outputs"] = self._observed_back(self._reduced.basis_outputs()[fresh])
+        if self.reduced.projected and not self._in_full_space:
+            groups["outputs"] = self._adjoint_observation(self.reduced.basis_outputs()[fresh])
         self._representers.add(groups)
-        self._known = self._reduced.basis.size
+        self._known = self.reduced.basis.size
 
-    def _observed_back(self, outputs: np.ndarray) -> np.ndarray:
-        """C' W times each row."""
-        assert self._reduced.projected is not None
-        weighted, matrix = self._reduced.projected.full.weigh(outputs), self._full.observe[0]
+    def _adjoint_observation(self, outputs: np.ndarray) -> np.ndarray:
+        """Multiply each row by C' W."""
+        assert self.reduced.projected is not None
+        weighted, matrix = self.reduced.projected.full.weigh(outputs), self._full.observe[0]
         return weighted if matrix is None else weighted @ matrix

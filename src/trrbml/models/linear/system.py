@@ -12,12 +12,17 @@ import numpy as np
 
 from trrbml.linalg.field import Field, Operator, total
 from trrbml.linalg.symmetric import Symmetric
-from trrbml.models.misfits import Misfit
+from trrbml.models.protocol import Misfit
 from trrbml.problem.coefficients import Weights
-from trrbml.problem.problem import Problem, Steady
+from trrbml.problem.experiment import Experiment, Steady
+from trrbml.problem.parameters import Box
 from trrbml.problem.terms import VectorTerms
-from trrbml.schemes.basis import Steps, TimeBasis, WithStart
-from trrbml.schemes.lifting import Solver
+from trrbml.schemes.protocol import SpaceTimeSolver, StepAxis
+from trrbml.schemes.start import SolverWithStart, WithStart
+from trrbml.solvers.protocol import LinearSolver
+
+_FEW_OUTPUTS = 200
+"""With fewer outputs than this, the adjoint's load is held as a product of that rank."""
 
 
 class Thetas(NamedTuple):
@@ -30,10 +35,11 @@ class Thetas(NamedTuple):
     direct: np.ndarray
 
     def column(self, index: int) -> "Thetas":
+        """Pick the derivatives by one parameter."""
         return Thetas(*(group[:, index] for group in self))
 
-    def spread(self, other: "Thetas") -> float:
-        """The largest ratio to the other's mass and stiffness terms, over the smallest."""
+    def contrast(self, other: "Thetas") -> float:
+        """Return the largest ratio to the other's mass and stiffness terms, over the smallest."""
         here, there = (np.abs(np.append(t.mass, t.stiffness)) for t in (self, other))
         both = (here > 0) & (there > 0)
         ratios = here[both] / there[both]
@@ -41,28 +47,35 @@ class Thetas(NamedTuple):
 
 
 class Terms:
-    """A problem's terms on a time axis: all that does not depend on the space."""
+    """An experiment's terms on a time axis: all that does not depend on the space."""
 
     def __init__(
-        self, problem: Problem, loads: VectorTerms, direct: VectorTerms, inner: Steps | TimeBasis
+        self,
+        experiment: Experiment,
+        box: Box,
+        loads: VectorTerms,
+        direct: VectorTerms,
+        step_axis: StepAxis,
     ) -> None:
-        self.problem, self.inner = problem, inner
-        self.steady = isinstance(problem.initial, Steady)
-        self.axis = WithStart(inner) if problem.outputs.from_start else inner
-        self.changes = changes(problem, loads)
-        """The loads' profiles, less what a steady start already balances."""
-        self.load_time = inner.project(np.reshape(self.changes, (-1, problem.steps)).T)
+        self.experiment, self.box, self.step_axis = experiment, box, step_axis
+        self.scheme, self.operator = experiment.scheme, experiment.observations.operator
+        self.steady = isinstance(experiment.initial, Steady)
+        self.axis = WithStart(step_axis) if self.operator.from_start else step_axis
+        self.changes = changes(experiment, loads)
+        steps = self.scheme.steps
+        self.load_time = step_axis.project(np.reshape(self.changes, (-1, steps)).T)
+        """The coordinates of each load's profile, in a column."""
         self.direct = Field(np.zeros((self.axis.size, 0)), direct.vectors)
         if isinstance(self.axis, WithStart):
             starts = np.zeros(len(self.changes))
-            if isinstance(problem.initial, Steady):
-                starts = problem.initial.values * self.axis.length
+            if isinstance(experiment.initial, Steady):
+                starts = experiment.initial.values * self.axis.length
             self.load_time = np.vstack([starts, self.load_time])
-            profiles = np.reshape(direct.profiles, (-1, problem.steps + 1)).T
+            profiles = np.reshape(direct.profiles, (-1, steps + 1)).T
             self.direct = Field(self.axis.coordinates(profiles), direct.vectors)
-        groups = problem.mass, problem.stiffness, loads, problem.outputs, direct
+        groups = experiment.mass, experiment.stiffness, loads, self.operator, direct
         labelled = [group.weights.labelled for group in groups]
-        self._weights = Weights([term for group in labelled for term in group], problem.box)
+        self._weights = Weights([term for group in labelled for term in group], box)
         ends = np.cumsum([len(group) for group in labelled])
         self._groups = [slice(*pair) for pair in zip((0, *ends), ends, strict=False)]
 
@@ -79,10 +92,11 @@ class Terms:
         return Thetas(*(array[group] for group in self._groups))
 
 
-def changes(problem: Problem, loads: VectorTerms) -> list[np.ndarray]:
-    if not isinstance(problem.initial, Steady):
+def changes(experiment: Experiment, loads: VectorTerms) -> list[np.ndarray]:
+    """Return the loads' profiles, less what a steady start already balances."""
+    if not isinstance(experiment.initial, Steady):
         return loads.profiles
-    return [b - start for b, start in zip(loads.profiles, problem.initial.values, strict=True)]
+    return [b - start for b, start in zip(loads.profiles, experiment.initial.values, strict=True)]
 
 
 class System(ABC):
@@ -94,29 +108,32 @@ class System(ABC):
     loads: np.ndarray
     observe: Sequence[Any]
     """Sparse or dense matrices with a row for each output; None is the identity."""
+    iterative = False
+    """Whether the solver's accuracy depends on the tolerance that it is given."""
 
     @property
     @abstractmethod
     def misfit(self) -> Misfit: ...
 
     @abstractmethod
-    def _solver(self, thetas: Thetas) -> Solver:
-        """For the steps 1 to K."""
+    def _solver(self, thetas: Thetas) -> SpaceTimeSolver:
+        """Return a solver for the steps 1 to K."""
 
     @abstractmethod
-    def _steady_solver(self, thetas: Thetas) -> Operator: ...
+    def _steady_solver(self, thetas: Thetas) -> LinearSolver:
+        """Return a solver for the stiffness matrix alone."""
 
-    def solver(self, thetas: Thetas) -> Solver:
+    def solver(self, thetas: Thetas) -> SpaceTimeSolver:
         solver = self._solver(thetas)
         if not isinstance(self.terms.axis, WithStart):
             return solver
-        return _SolverWithStart(solver, self._steady_solver(thetas) if self.terms.steady else None)
+        return SolverWithStart(solver, self._steady_solver(thetas) if self.terms.steady else None)
 
     def load(self, thetas: Thetas) -> Field:
         return _weighted(Field(self.terms.load_time, self.loads), thetas.load)
 
     def residual(self, thetas: Thetas, state: Field) -> Field:
-        """load - T U M - U A. With derivatives for coefficients, the load of a sensitivity."""
+        """Return load - T U M - U A, which for derivatives of thetas drives a sensitivity."""
         parts = [self.load(thetas)]
         if thetas.stiffness.any():
             parts.append(state.in_space(_product(self.stiffness, -thetas.stiffness)))
@@ -125,7 +142,7 @@ class System(ABC):
         return total([part for part in parts if len(part.space)] or parts[:1])
 
     def outputs(self, thetas: Thetas, state: Field, direct: bool = True) -> Field:
-        """Without the ``direct`` terms, this is linear in the state."""
+        """Apply the output operator, which without its ``direct`` terms is linear."""
         parts = []
         for theta, matrix, of_rate in self._observations(thetas):
             part = (state if matrix is None else state.in_space(_through(matrix))).scaled(theta)
@@ -134,38 +151,22 @@ class System(ABC):
             parts.append(_weighted(self.terms.direct, thetas.direct * direct))
         return total(parts)
 
-    def adjoint_load(self, thetas: Thetas, pullback: Field) -> Field:
-        """The transpose of the outputs' linear part."""
+    def adjoint_load(self, thetas: Thetas, derivative: Field) -> Field:
+        """Apply the transpose of the output operator to the misfit's derivative."""
         parts = []
         for theta, matrix, of_rate in self._observations(thetas):
-            part = pullback.scaled(theta)
+            part = derivative.scaled(theta)
             part = self.terms.rate(part, adjoint=True) if of_rate else part
-            if matrix is not None and part.time is None and part.shape[1] < min(part.shape[0], 200):
-                part = Field(part.space, np.eye(part.shape[1]))  # A few sensors: low rank.
+            few = part.shape[1] < min(part.shape[0], _FEW_OUTPUTS)
+            if few and matrix is not None and part.time is None:
+                part = Field(part.space, np.eye(part.shape[1]))
             parts.append(part if matrix is None else part.in_space(_through(matrix.T)))
         height, width = self.terms.axis.size, self.loads.shape[1]
         return total(parts or [Field(np.zeros((height, 0)), np.zeros((0, width)))])
 
     def _observations(self, thetas: Thetas) -> list[tuple[float, Any, bool]]:
-        terms = zip(thetas.observe, self.observe, self.terms.problem.outputs.of_rate, strict=True)
+        terms = zip(thetas.observe, self.observe, self.terms.operator.of_rate, strict=True)
         return [term for term in terms if term[0] != 0]
-
-
-class _SolverWithStart:
-    """The constant in time solves the steady equation, or is no unknown and stays zero."""
-
-    def __init__(self, solver: Solver, steady: Operator | None) -> None:
-        self._solver, self._steady = solver, steady
-
-    def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
-        later = [load.in_time(lambda columns: columns[1:]) for load in loads]
-        return list(map(self._with_start, loads, self._solver.solve(later, adjoint, tolerance)))
-
-    def _with_start(self, load: Field, rest: Field) -> Field:
-        padded = rest.in_time(lambda columns: np.vstack([np.zeros_like(columns[:1]), columns]))
-        if self._steady is None:
-            return padded
-        return total([padded, Field(np.eye(load.shape[0], 1), self._steady(load.rows(slice(1))))])
 
 
 def _weighted(terms: Field, thetas: np.ndarray) -> Field:

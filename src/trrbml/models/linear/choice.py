@@ -1,0 +1,56 @@
+"""Chooses between marching and the Krylov solver, by a rough model of their costs."""
+
+import numpy as np
+
+from trrbml.limits import available_memory
+from trrbml.problem.experiment import Experiment
+from trrbml.schemes.basis import TimeBasis, independent
+from trrbml.schemes.protocol import StepAxis
+
+_MOST_PROFILES = 24
+"""Each independent profile adds about 50 vectors to the basis in time, whose cost is cubic."""
+_STEPS_PER_PROFILE = 60
+"""With fewer steps for each profile, marching takes fewer solves than a Krylov space."""
+
+# A typical fit, for comparing the costs.
+_FULL_SOLVES, _REDUCED_SOLVES = 5, 25
+_TIME_VECTORS, _SPACE_VECTORS = 55, 40
+"""Each profile needs about so many vectors in time, and in space."""
+
+# Measured costs in nanoseconds.
+_STEP, _STEP_PER_UNKNOWN = 500, 25
+_KRYLOV_SET_UP, _LANCZOS_STEP_PER_UNKNOWN = 3e6, 50
+_BASIS_PER_STEP, _SCHUR = 0.4, 5
+"""These multiply the square and the cube of the size of the basis in time."""
+
+
+def choose_solver(
+    experiment: Experiment, profiles: list[np.ndarray], solver: str
+) -> tuple[bool, StepAxis]:
+    """Return whether to use Krylov spaces, and the time axis to work on."""
+    scheme = experiment.scheme
+    if solver == "march":
+        return False, scheme
+    most = _MOST_PROFILES
+    if solver == "auto":
+        most = min(most, scheme.steps // _STEPS_PER_PROFILE)
+    spanning = independent(profiles, scheme.steps, most) if most else None
+    if spanning is None or (solver == "auto" and not _basis_pays(experiment, len(spanning))):
+        return solver == "krylov", scheme
+    # Simulated readings bring a basis along, which serves if it was built for the same inputs.
+    for table in experiment.observations.tables:
+        if isinstance(table.axis, TimeBasis) and table.axis.serves(spanning, scheme):
+            return True, table.axis
+    return True, TimeBasis(spanning, scheme)
+
+
+def _basis_pays(experiment: Experiment, profiles: int) -> bool:
+    steps, size = experiment.scheme.steps, experiment.size
+    if 8.0 * steps * TimeBasis.columns_needed(profiles) > available_memory():
+        return False
+    marching = 2 * _FULL_SOLVES * steps * (_STEP + _STEP_PER_UNKNOWN * size)  # With the adjoint.
+    marching += _REDUCED_SOLVES * steps * min(size, _SPACE_VECTORS) ** 2
+    rank, vectors = _TIME_VECTORS * max(profiles, 1), min(_SPACE_VECTORS * max(profiles, 1), size)
+    krylov = _KRYLOV_SET_UP + vectors * size * (_LANCZOS_STEP_PER_UNKNOWN + vectors)
+    basis = _BASIS_PER_STEP * steps * rank**2 + _SCHUR * rank**3
+    return basis + _FULL_SOLVES * krylov < marching

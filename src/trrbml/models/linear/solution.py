@@ -1,0 +1,179 @@
+"""A linear model at one parameter point: its state, adjoint and sensitivities."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from trrbml.errors import InputError
+from trrbml.linalg.field import Field, total
+from trrbml.models.linear.system import System, Thetas
+from trrbml.models.protocol import FULL_ACCURACY, Linearisation
+from trrbml.problem.prior import Prior
+from trrbml.schemes.protocol import SpaceTimeSolver
+
+_BATCH_ENTRIES = 4_000_000
+"""Sensitivities are solved for together until their loads have about this many entries."""
+
+
+class LinearSolution:
+    """A ``Solution`` of the full or the reduced system.
+
+    In the paper these are the equations (1), (3) and (4) for the full model, and (7), (8) and
+    Definition 3.1 for the reduced one.
+    """
+
+    def __init__(
+        self, system: System, prior: Prior, mu: np.ndarray, tolerance: float = FULL_ACCURACY
+    ) -> None:
+        self.system, self.prior, self.mu = system, prior, mu
+        self.thetas = system.terms.values(mu)
+        self.tolerance = self.adjoint_tolerance = tolerance if system.iterative else FULL_ACCURACY
+
+    def refine(self, tolerance: float, adjoint_tolerance: float) -> None:
+        """Drop whatever was found less accurately. The factorisation is kept."""
+        if not self.system.iterative:
+            return
+        stale = []
+        if tolerance < self.tolerance:
+            stale += ["primal", "outputs", "_misfit", "adjoint", "gradient"]
+        if adjoint_tolerance < self.adjoint_tolerance:
+            stale += ["adjoint", "gradient"]
+        for name in stale:
+            vars(self).pop(name, None)
+        self.tolerance = min(self.tolerance, tolerance)
+        if "adjoint" not in vars(self):
+            self.adjoint_tolerance = adjoint_tolerance
+
+    def check_differentiable(self) -> None:
+        _ = self.theta_gradients, self.prior.gradient(self.mu)
+
+    @cached_property
+    def theta_gradients(self) -> Thetas:
+        return self.system.terms.gradients(self.mu)
+
+    @cached_property
+    def solver(self) -> SpaceTimeSolver:
+        return self.system.solver(self.thetas)
+
+    @cached_property
+    def primal(self) -> Field:
+        """The solution of the primal problem: equation (1), or (7)."""
+        return self.solver.solve([self.system.load(self.thetas)], False, self.tolerance)[0]
+
+    @cached_property
+    def adjoint(self) -> Field:
+        """The solution of the adjoint problem: equation (3), or (8), times the time step."""
+        load = self.system.adjoint_load(self.thetas, self.misfit_derivative)
+        return self.solver.solve([load], True, self.adjoint_tolerance)[0]
+
+    @cached_property
+    def outputs(self) -> Field:
+        return self.system.outputs(self.thetas, self.primal)
+
+    @cached_property
+    def _misfit(self) -> tuple[float, Field]:
+        value, derivative = self.system.misfit.evaluate(self.outputs)
+        if not np.isfinite(value):
+            raise InputError(f"objective: overflows at the parameters {self.mu.tolist()}")
+        return value, derivative
+
+    @property
+    def misfit(self) -> float:
+        return self._misfit[0]
+
+    @property
+    def misfit_derivative(self) -> Field:
+        """The misfit's derivative by the outputs."""
+        return self._misfit[1]
+
+    @cached_property
+    def _penalty(self) -> float:
+        return self.prior.value(self.mu)
+
+    @property
+    def value(self) -> float:
+        return self.misfit + self._penalty
+
+    @property
+    def magnitude(self) -> float:
+        return self.misfit + abs(self._penalty)
+
+    @property
+    def reducible(self) -> float:
+        return max(self.misfit - self.system.misfit.floor, 0.0) + self.prior.excess(self.mu)
+
+    @cached_property
+    def squared_outputs(self) -> float:
+        return abs(float(self.system.misfit.gram([self.outputs])[0, 0]))
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """The derivative of the Lagrangian: equation (4), with terms for a varying mass."""
+        system, thetas = self.system, self.theta_gradients
+        primal, adjoint, gradient = self.primal, self.adjoint, self.direct_gradient()
+        if thetas.load.any():
+            pairs = (adjoint.against(system.terms.load_time) * system.loads).sum(axis=1)
+            gradient += pairs @ thetas.load
+        for matrices, group in ((system.stiffness, thetas.stiffness), (system.mass, thetas.mass)):
+            if group.any():
+                partner = system.terms.rate(adjoint, True) if group is thetas.mass else adjoint
+                left = partner.against(primal.time)
+                for q in np.flatnonzero(group.any(axis=1)).tolist():
+                    gradient -= matrices[q].pair(left, primal.space) * group[q]
+        return gradient
+
+    def direct_gradient(self) -> np.ndarray:
+        """Return the objective's derivative at a fixed state."""
+        gradient = self.prior.gradient(self.mu)
+        for index in np.flatnonzero(self.in_output_operator).tolist():
+            gradient[index] += self.misfit_derivative.inner(self.direct_derivative(index))
+        return gradient
+
+    @property
+    def in_output_operator(self) -> np.ndarray:
+        """Which parameters the outputs depend on other than through the state."""
+        thetas = self.theta_gradients
+        return np.logical_or(thetas.observe.any(axis=0), thetas.direct.any(axis=0))
+
+    def direct_derivative(self, index: int) -> Field:
+        """Return the outputs' derivative by a parameter, at a fixed state."""
+        return self.system.outputs(self.theta_gradients.column(index), self.primal)
+
+    def sensitivity(self, index: int) -> Field:
+        """Return the state's derivative by a parameter."""
+        return self._sensitivities([index], FULL_ACCURACY)[0]
+
+    def sensitivity_batches(self, tolerance: float) -> Iterator[list[Field]]:
+        """Yield the state's derivatives by all parameters, a few at a time."""
+        rank, width = self.primal.space.shape
+        count = 1 + _BATCH_ENTRIES // (1 + 2 * (rank + 1) * width)
+        indices = range(len(self.mu))
+        for start in indices[::count]:
+            yield self._sensitivities(indices[start : start + count], tolerance)
+
+    def _sensitivities(self, indices: Sequence[int], tolerance: float) -> list[Field]:
+        loads = [self.system.residual(self.theta_gradients.column(i), self.primal) for i in indices]
+        return self.solver.solve(loads, False, tolerance)
+
+    def output_derivative(self, index: int, sensitivity: Field) -> Field:
+        """Return the outputs' derivative by a parameter, given that of the state."""
+        parts = [self.system.outputs(self.thetas, sensitivity, direct=False)]
+        if self.in_output_operator[index]:
+            parts.append(self.direct_derivative(index))
+        return total(parts)
+
+    def output_derivatives(self, tolerance: float = FULL_ACCURACY) -> list[Field]:
+        fields = chain.from_iterable(self.sensitivity_batches(tolerance))
+        return [self.output_derivative(index, field) for index, field in enumerate(fields)]
+
+    def gauss_newton(self, tolerance: float = FULL_ACCURACY) -> np.ndarray:
+        gram = self.system.misfit.gram(self.output_derivatives(tolerance), self.outputs)
+        return gram + gram.T + self.prior.hessian(self.mu)
+
+    def linearise(self) -> Linearisation:
+        system = self.system
+        return Linearisation(
+            system.terms.axis, self.outputs, self.output_derivatives(), system.misfit
+        )

@@ -1,0 +1,147 @@
+"""All that the optimisers and the error analysis know of a model.
+
+A ``Model`` gives a ``Solution`` at any parameters, with the objective's value, gradient and
+Gauss-Newton matrix. A ``Surrogate`` can also be enriched and bounded, and a ``Learner`` trained.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from trrbml.linalg.field import Field
+from trrbml.schemes.protocol import FULL_ACCURACY as FULL_ACCURACY
+from trrbml.schemes.protocol import Axis
+
+
+class Misfit(Protocol):
+    """The data term of the objective, as a function of the outputs' coordinates on a time axis."""
+
+    floor: float
+    """The part of the value that no outputs on this axis can remove."""
+
+    def evaluate(self, outputs: Field) -> tuple[float, Field]:
+        """Return the value, and its derivative by the outputs."""
+
+    def gram(self, changes: Sequence[Field], outputs: Field | None = None) -> np.ndarray:
+        """Return the weighted products of changes of the outputs: half the Gauss-Newton matrix.
+
+        With ``outputs``, a robust loss weighs each reading by its residual there.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """The outputs at one point, and their derivative by each parameter, on a time axis."""
+
+    axis: Axis
+    outputs: Field
+    derivatives: list[Field]
+    misfit: Misfit
+
+
+class Solution(Protocol):
+    """A model at the parameters ``mu``. Each quantity is computed when it is first needed."""
+
+    mu: np.ndarray
+    tolerance: float
+    """The relative residual to which the state is solved."""
+
+    @property
+    def value(self) -> float:
+        """The objective J."""
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """The gradient of J."""
+
+    @property
+    def magnitude(self) -> float:
+        """The sum of the sizes of J's terms, which is J unless the penalty is negative."""
+
+    @property
+    def reducible(self) -> float:
+        """J without the part that no parameter can change."""
+
+    @property
+    def squared_outputs(self) -> float:
+        """The outputs' squared norm in units of J, which sets the level of rounding errors."""
+
+    def gauss_newton(self, tolerance: float = FULL_ACCURACY) -> np.ndarray:
+        """Return the Hessian of J without the curvature of the residuals."""
+
+    def linearise(self) -> Linearisation:
+        """Return the outputs with their derivatives."""
+
+    def refine(self, tolerance: float, adjoint_tolerance: float) -> None:
+        """Solve the state and the adjoint at least this accurately from now on."""
+
+    def check_differentiable(self) -> None:
+        """Raise ``NoGradientError`` if a coefficient has no gradient here."""
+
+
+class Model(Protocol):
+    """One tier of the hierarchy."""
+
+    def at(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> Solution:
+        """Return the solution at ``mu``. It raises ``NotDefiniteError`` where there is none."""
+
+
+class ErrorBounds(Protocol):
+    """Upper bounds on the errors of a surrogate's solution, against the full model."""
+
+    @property
+    def value(self) -> float:
+        """The bound for J."""
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """The bound for each entry of the gradient."""
+
+    @property
+    def reduction_error(self) -> float:
+        """The part of ``value`` that a better surrogate could remove."""
+
+
+class Surrogate(Model, Protocol):
+    """A certified model that grows from the full model's solutions: the paper's Definition 5.2."""
+
+    @property
+    def size(self) -> int:
+        """The number of basis vectors."""
+
+    def enrich(
+        self, solution: Solution, tolerance: float, adjoint_tolerance: float, widely: bool = False
+    ) -> None:
+        """Reproduce this full solution from now on, and with ``widely`` its neighbours too."""
+
+    def bounds(self, solution: Solution) -> ErrorBounds:
+        """Bound the errors of one of this model's solutions."""
+
+    def save(self) -> dict[str, np.ndarray]:
+        """Return the arrays from which ``restore`` rebuilds this model."""
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        """Fill an empty model with what ``save`` returned."""
+
+
+class Learner(Model, Protocol):
+    """A model that is trained on a surrogate's solutions: the paper's Definition 5.3."""
+
+    def collect(self, solution: Solution) -> None:
+        """Add a solution to the training data."""
+
+    def train(self) -> None:
+        """Fit the model to the training data, if they have changed."""
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """A problem's full model, and how to make the cheaper tiers for it."""
+
+    full: Model
+    reduce: Callable[[], Surrogate]
+    learn: Callable[[Surrogate], Learner]
+    solver: str
+    backend: str

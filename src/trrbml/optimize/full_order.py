@@ -1,0 +1,69 @@
+"""The paper's FOM-Opt: projected BFGS on the full model, without a trust region."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from trrbml.models.protocol import FULL_ACCURACY
+from trrbml.optimize.bfgs import Bfgs
+from trrbml.optimize.optimiser import Optimiser
+from trrbml.optimize.progress import Progress
+from trrbml.optimize.quadratic import damped
+from trrbml.optimize.steps import backtrack
+
+_ADJOINT_TOLERANCE = 1e-8
+"""The adjoint is solved to this relative residual, until a certificate needs more."""
+_IDENTITY_STEPS, _IDENTITY_STEPS_PER_PARAMETER = 30, 10
+"""A scaled run that needs more steps than these goes on from the Gauss-Newton matrix."""
+
+
+class FullOrderBfgs(Optimiser):
+    """Each iteration is one line search."""
+
+    _known_gauss_newton: np.ndarray | None = None
+
+    def _first_progress(self, mu: np.ndarray) -> Progress:
+        options, steps = self.options, _IDENTITY_STEPS + _IDENTITY_STEPS_PER_PARAMETER * len(mu)
+        tolerances = FULL_ACCURACY, _ADJOINT_TOLERANCE
+        return Progress(
+            mu, options.error_radius, options.max_step, *tolerances, identity_left=steps
+        )
+
+    def iterations(self) -> Iterator[bool]:
+        options, progress = self.options, self.progress
+        while self.status is None:
+            start, hessian = self.full, progress.hessian
+            if progress.starts_from_gauss_newton(options):
+                hessian = damped(self._gauss_newton(fresh=True))
+            bfgs = Bfgs(options, min(options.first_step, progress.max_step), hessian)
+            new = backtrack(bfgs, start, True, start.tier.trial, start.rounding)
+            if new is None and progress.hessian is not None:  # Perhaps that matrix is to blame.
+                progress.hessian = None
+                yield False
+                continue
+            if new is not None:
+                bfgs.update(start, new)
+                self._move(new, new)
+            progress.hessian, found = bfgs.hessian, new is not None
+            stuck = progress.record(found, found, gained=self.full.improves_on(start))
+            restarted = progress.restart_bfgs(options, stuck)
+            self._test_convergence(stuck and not restarted)
+            yield found
+
+    def _test_convergence(self, stuck: bool = False) -> None:
+        if not stuck and not self.rule.is_accurate(self.full, self._gauss_newton(fresh=False)):
+            return
+        hessian = self._gauss_newton(fresh=True)
+        stationary = self._certify(self.full, hessian)
+        if stationary and (stuck or self.rule.is_accurate(self.full, hessian)):
+            self.status = "converged"
+        elif stuck:
+            self.status = "stalled"
+
+    def _gauss_newton(self, fresh: bool) -> np.ndarray:
+        """Return the matrix for the stopping rule. It is costly, so an older one often serves."""
+        if not self.options.scaled:
+            return np.zeros((len(self.full.x),) * 2)  # The paper's rule has no use for it.
+        if fresh or self._known_gauss_newton is None:
+            self._known_gauss_newton = self.full.gauss_newton
+        return self._known_gauss_newton

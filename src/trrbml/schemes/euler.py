@@ -1,0 +1,100 @@
+"""Implicit Euler on a uniform grid, the time scheme of the paper's equation (1)."""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from trrbml._kernels import recur
+from trrbml.limits import MAX_STEPS, check_count
+from trrbml.schemes.march import DenseMarch, SparseMarch
+from trrbml.solvers.cholesky import MatrixFamily
+
+_ROUNDING = 4 * np.finfo(float).eps
+"""A time this close to a step, relative to its size, is that step."""
+
+
+class ImplicitEuler:
+    """A ``Scheme`` whose coordinates are the values at the steps 1 to K.
+
+    T is the backward difference quotient, so T + T' is positive definite.
+    """
+
+    def __init__(self, steps: int, dt: float) -> None:
+        check_count("steps", steps, MAX_STEPS, "steps")
+        self.size = self.steps = steps
+        self.dt = self.quadrature_weight = dt
+        self.span = steps * dt
+        self.norm = 2 / dt
+        self.step_rate = 1 / dt
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ImplicitEuler) and (self.steps, self.dt) == (other.steps, other.dt)
+
+    def __hash__(self) -> int:
+        return hash((self.steps, self.dt))
+
+    @property
+    def scheme(self) -> "ImplicitEuler":
+        return self
+
+    def times(self) -> np.ndarray:
+        return self.dt * np.arange(self.steps + 1)
+
+    def refined(self) -> "ImplicitEuler":
+        return ImplicitEuler(2 * self.steps, self.dt / 2)
+
+    def sampling(self, times: np.ndarray) -> sp.csr_array:
+        positions = np.clip(times / self.dt, 0, self.steps)
+        nearest = np.rint(positions)
+        positions = np.where(abs(positions - nearest) <= _ROUNDING * nearest, nearest, positions)
+        before = np.minimum(positions.astype(int), self.steps - 1)
+        share = positions - before
+        entries = np.c_[1 - share, share].ravel(), np.c_[before, before + 1].ravel()
+        starts = 2 * np.arange(len(times) + 1)
+        matrix = sp.csr_array((*entries, starts), shape=(len(times), self.steps + 1))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def derivative(self, columns: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        out = columns.copy()
+        if adjoint:
+            out[:-1] -= columns[1:]
+        else:
+            out[1:] -= columns[:-1]
+        out /= self.dt
+        return out
+
+    def expand(self, columns: np.ndarray) -> np.ndarray:
+        return columns
+
+    def project(self, columns: np.ndarray) -> np.ndarray:
+        return columns
+
+    def at_steps(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return columns[rows]
+
+    def slowest_rate(self) -> float:
+        return 2 * math.sin(math.pi / (4 * self.steps + 2)) / self.dt
+
+    def solve_modes(
+        self, mass: np.ndarray, stiffness: np.ndarray, loads: np.ndarray, adjoint: bool = False
+    ) -> np.ndarray:
+        solution = np.array(loads, dtype=stiffness.dtype, order="C")
+        gain = 1 / (mass / self.dt + stiffness)
+        recur(gain * mass / self.dt, gain, solution, adjoint)
+        return solution
+
+    def responses(self, profiles: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        decay = 1 / (1 + self.dt * rates)
+        responses = np.repeat(profiles.T, len(rates), axis=1)
+        recur(np.tile(decay, len(profiles)), np.ones(responses.shape[1]), responses, False)
+        return responses
+
+    def marching(
+        self, family: MatrixFamily, mass: np.ndarray, stiffness: np.ndarray
+    ) -> SparseMarch:
+        return SparseMarch(family, mass, stiffness, self.dt)
+
+    def dense_marching(self, mass: np.ndarray, stiffness: np.ndarray) -> DenseMarch:
+        return DenseMarch(mass, stiffness, self.dt)
