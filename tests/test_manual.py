@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and it covers what is public."""
 
+import pkgutil
 import re
 import shutil
 import subprocess
@@ -63,5 +64,13 @@ def test_a_fit_from_matrices_loads_no_plotting_mesh_or_cluster_library():
         "print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert "trrbml.optimize.outer" in loaded
+    assert "trrbml.optimize.auto" in loaded
     assert not {"matplotlib", "meshio", "skfem", "h5py", "dask", "distributed"} & set(loaded)
+
+
+def test_the_table_from_the_paper_names_code_that_exists():
+    table = (ROOT / "docs" / "method.md").read_text().split("## From the paper to the code")[1]
+    names = re.findall(r"`(\w+(?:\.\w+)+)`", table.split("\n## ")[0])
+    assert len(names) > 30
+    for name in names:
+        assert pkgutil.resolve_name(f"trrbml.{name}").__doc__, name
