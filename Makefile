@@ -9,7 +9,7 @@ READY := $(VENV)/.ready
 MKDOCS := $(VENV)/.mkdocs
 ASAN := build/sanitize
 
-.PHONY: demo cholmod set-up test lint docs bench paper-table sanitize clean
+.PHONY: demo cholmod set-up test lint docs bench paper-table sweep sanitize clean
 .PHONY: check-wheel check-installs check-lowest
 .NOTPARALLEL:
 
@@ -42,6 +42,10 @@ bench: $(VENV)/.peers
 
 paper-table: $(READY)
 	$(BIN)/python benchmarks/paper_table.py $(ARGS)
+
+sweep: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/optimize/sweep.py $(ARGS)
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m uncertainty.test_causes
 
 # The kernel tests, on a separate build under AddressSanitizer and UBSan. Needs GCC.
 sanitize: $(READY)

@@ -26,6 +26,9 @@ from trrbml.problem.terms import Semidefinite
 from trrbml.problem.trajectory import Trajectory
 from trrbml.schemes.protocol import Scheme
 
+_HOTTEST_REFERENCE = 1e6
+"""A start beyond this is the middle of a huge range, and subtracting it would lose all digits."""
+
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
@@ -205,7 +208,7 @@ def _reference(model: HeatModel, measurements: Measurements) -> float:
         value = Weights([("temperature", signal.scale)], box).values(box.start)[0]
         if signal.column is not None:
             value *= np.interp(measurements.grid.start, *measurements.inputs[signal.column])
-        return float(value)
+        return float(value) if abs(value) < _HOTTEST_REFERENCE else 0.0
     return 0.0
 
 

@@ -4,7 +4,7 @@ from trrbml.errors import InputError, suggestion
 from trrbml.models.kernel import KernelInterpolation
 from trrbml.models.linear.full import LinearModel
 from trrbml.models.linear.reduced import ReducedBasis
-from trrbml.models.protocol import Hierarchy
+from trrbml.models.protocol import FullModel, Hierarchy
 from trrbml.problem.problem import Problem
 
 SOLVERS = ("auto", "march", "krylov")
@@ -20,6 +20,9 @@ def hierarchy(problem: Problem, solver: str = "auto") -> Hierarchy:
     check_solver(solver)
     full = LinearModel(problem, solver)
     _ = full.system.misfit  # Projecting the data is part of the set-up.
-    return Hierarchy(
-        full, lambda: ReducedBasis(full), KernelInterpolation, full.solver, full.backend
-    )
+    return Hierarchy(full, lambda: ReducedBasis(full), KernelInterpolation)
+
+
+def forward_model(problem: Problem) -> FullModel:
+    """Set up the full model for its outputs alone."""
+    return LinearModel(problem, "auto")

@@ -12,6 +12,7 @@ from trrbml.models.linear.bounds import KernelBounds
 from trrbml.models.linear.reduced import ReducedBasis
 from trrbml.models.linear.solution import LinearSolution
 from trrbml.models.protocol import FULL_ACCURACY, Solution, Surrogate
+from trrbml.problem.coordinates import Coordinates
 
 TRAINING_SIZE = 10
 """The paper's N_train: only so many of the latest solutions are interpolated."""
@@ -24,9 +25,11 @@ _REGULARISATION = 1e-12
 class KernelInterpolation:
     """The paper's ML-ROM, Definitions 4.1 and 5.3: a ``Learner`` with the kernel of section 6.2."""
 
-    def __init__(self, reduced: Surrogate) -> None:
+    def __init__(self, reduced: Surrogate, coordinates: Coordinates) -> None:
+        """Learn from ``reduced``. The kernel takes twice the ``coordinates``, less one."""
         assert isinstance(reduced, ReducedBasis)
         self._reduced, self._box = reduced, reduced.system.terms.box
+        self._coordinates, self._basis = coordinates, reduced.system.basis
         self._samples: list[tuple[np.ndarray, np.ndarray]] = []
         self._interpolant: _Interpolant | None = None
         self._stale = False
@@ -34,32 +37,44 @@ class KernelInterpolation:
     def collect(self, solution: Solution) -> None:
         """Add a reduced solution to the training data, in place of one at the same point."""
         assert isinstance(solution, LinearSolution)
-        centre = self._scaled(solution.mu)
-        kept = [sample for sample in self._samples if not np.array_equal(sample[0], centre)]
-        self._samples = [*kept, (centre, solution.primal.dense())][-TRAINING_SIZE:]
+        self._follow_basis()
+        self._check_positive(solution.mu)
+        kept = [sample for sample in self._samples if not np.array_equal(sample[0], solution.mu)]
+        self._samples = [*kept, (solution.mu, solution.primal.dense())][-TRAINING_SIZE:]
         self._stale = True
 
     def train(self) -> None:
         if self._stale:
-            centres = np.array([centre for centre, _ in self._samples])
+            centres = np.array([self._scaled(mu) for mu, _ in self._samples])
             states = np.array([self._padded(state) for _, state in self._samples])
             self._interpolant, self._stale = _Interpolant(centres, states), False
 
     def at(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> "KernelSolution":
         if self._interpolant is None:
             raise InputError("KernelModel: is not trained yet; call train first")
-        if self._interpolant.mean.shape[1] < self._reduced.size:  # The basis has grown.
+        if self._follow_basis() or self._interpolant.mean.shape[1] < self._reduced.size:
             self._stale = True
             self.train()
-        return KernelSolution(self._reduced, mu, self._interpolant, self._scaled(mu))
+        self._check_positive(mu)
+        chain = 2 / self._coordinates.slopes(mu)
+        return KernelSolution(self._reduced, mu, self._interpolant, self._scaled(mu), chain)
+
+    def _follow_basis(self) -> bool:
+        """Solve for the training data again if the basis has new vectors in place of its old."""
+        if replaced := self._basis is not self._reduced.system.basis:
+            self._basis = self._reduced.system.basis
+            self._samples = [(mu, self._reduced.at(mu).primal.dense()) for mu, _ in self._samples]
+        return replaced
 
     def bounds(self, solution: "KernelSolution") -> KernelBounds:
         return KernelBounds(self._reduced.residuals, solution)
 
-    def _scaled(self, mu: np.ndarray) -> np.ndarray:
+    def _check_positive(self, mu: np.ndarray) -> None:
         if np.any(mu[self._box.logarithmic] <= 0):
             raise InputError(f"mu: {mu.tolist()} is not positive where the range is")
-        return 2 * self._box.to_unit(mu) - 1
+
+    def _scaled(self, mu: np.ndarray) -> np.ndarray:
+        return 2 * self._coordinates.to_x(mu) - 1
 
     def _padded(self, state: np.ndarray) -> np.ndarray:
         return np.pad(state, ((0, 0), (0, self._reduced.size - state.shape[1])))
@@ -83,12 +98,16 @@ class KernelSolution(LinearSolution):
     """The learned state (14), its derivatives (15), and J's gradient by the chain rule."""
 
     def __init__(
-        self, reduced: ReducedBasis, mu: np.ndarray, interpolant: _Interpolant, scaled: np.ndarray
+        self,
+        reduced: ReducedBasis,
+        mu: np.ndarray,
+        interpolant: _Interpolant,
+        scaled: np.ndarray,
+        chain: np.ndarray,
     ) -> None:
         super().__init__(reduced.system, reduced.prior, mu)
         values, derivatives = gaussian(scaled, interpolant.centres, _SHAPE)
         self._interpolant, self._weights = interpolant, values @ interpolant.inverse
-        chain = 2 / reduced.system.terms.box.slopes(mu)
         self._weight_gradients = chain[:, None] * (derivatives @ interpolant.inverse)
 
     @cached_property

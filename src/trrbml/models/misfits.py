@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml.linalg.field import Field, total, zero
-from trrbml.problem.losses import robust
+from trrbml.problem.losses import robust, step_weights
 from trrbml.problem.observations import Observations, Table
 from trrbml.schemes.protocol import Axis
 
@@ -118,7 +118,7 @@ class PointwiseMisfit:
             sampled = np.array([table.sample(change) for change in expanded])
             if values is not None:
                 residual = table.sample(values) - table.target
-                sampled *= np.sqrt(robust(self._loss, residual, self._scales[table.columns])[1])
+                sampled *= np.sqrt(step_weights(self._loss, residual, self._scales[table.columns]))
             flat = sampled.reshape(len(changes), -1)
             gram += [flat @ table.weigh(change).ravel() for change in sampled]
         return gram

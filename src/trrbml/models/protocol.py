@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from trrbml.linalg.field import Field
+from trrbml.problem.coordinates import Coordinates
 from trrbml.schemes.protocol import FULL_ACCURACY as FULL_ACCURACY
 from trrbml.schemes.protocol import Axis
 
@@ -68,6 +69,18 @@ class Solution(Protocol):
     def squared_outputs(self) -> float:
         """The outputs' squared norm in units of J, which sets the level of rounding errors."""
 
+    @property
+    def cancellation(self) -> float:
+        """The outputs' relative error from rounding, where coefficients differ by many decades."""
+
+    @property
+    def noise_variance(self) -> float:
+        """One reading's share of the misfit: what J gains over the last standard error."""
+
+    @property
+    def overshoot(self) -> float:
+        """The misfit, over that of outputs which do not change at all."""
+
     def gauss_newton(self, tolerance: float = FULL_ACCURACY) -> np.ndarray:
         """Return the Hessian of J without the curvature of the residuals."""
 
@@ -86,6 +99,16 @@ class Model(Protocol):
 
     def at(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> Solution:
         """Return the solution at ``mu``. It raises ``NotDefiniteError`` where there is none."""
+
+
+class FullModel(Model, Protocol):
+    """The top tier, which the others approximate."""
+
+    solver: str
+    backend: str
+
+    def outputs(self, mu: np.ndarray, chosen: list[int] | slice = slice(None)) -> np.ndarray:
+        """Return the chosen outputs at the steps 0 to K, with their offsets."""
 
 
 class ErrorBounds(Protocol):
@@ -140,8 +163,6 @@ class Learner(Model, Protocol):
 class Hierarchy:
     """A problem's full model, and how to make the cheaper tiers for it."""
 
-    full: Model
+    full: FullModel
     reduce: Callable[[], Surrogate]
-    learn: Callable[[Surrogate], Learner]
-    solver: str
-    backend: str
+    learn: Callable[[Surrogate, Coordinates], Learner]

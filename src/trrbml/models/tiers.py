@@ -12,6 +12,7 @@ from trrbml.models.linear.full import LinearModel
 from trrbml.models.linear.reduced import ReducedBasis
 from trrbml.models.protocol import Model
 from trrbml.problem import checks
+from trrbml.problem.coordinates import UnitBox
 from trrbml.problem.problem import Problem
 from trrbml.problem.trajectory import Trajectory
 from trrbml.solvers.threads import one_blas_thread
@@ -295,7 +296,7 @@ class KernelModel:
         if not isinstance(reduced, ReducedModel):
             raise InputError(f"reduced: expected a ReducedModel, got a {type(reduced).__name__}")
         self.reduced, self.problem = reduced, reduced.problem
-        self._model = KernelInterpolation(reduced._model)
+        self._model = KernelInterpolation(reduced._model, UnitBox(self.problem.box))
 
     @one_blas_thread()
     def train(self, points: Any) -> None:

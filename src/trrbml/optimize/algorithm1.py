@@ -110,7 +110,8 @@ class ErrorAwareTrustRegion(ReducedOptimiser):
     def _subproblem(self) -> Subproblem:
         options, progress, start = self.options, self.progress, self.current
         coordinates, hessian = self.tiers.coordinates, start.gauss_newton
-        rise = float(np.max(np.diag(hessian) * (coordinates.upper - coordinates.lower) ** 2))
+        widths = 1.0 if options.scaled else coordinates.upper - coordinates.lower
+        rise = float(np.max(np.diag(hessian) * widths**2))
         first_matrix = damped(hessian) if progress.starts_from_gauss_newton(options) else None
         return Subproblem(
             start,

@@ -11,6 +11,7 @@ import numpy as np
 from trrbml.optimize.steps import MOST_FUTILE_STEPS, Descent, backtrack
 from trrbml.optimize.subproblem import Subproblem
 from trrbml.optimize.tiers import Point, Tier
+from trrbml.problem.coordinates import UnitBox
 
 
 def relaxed_inner_loop(problem: Subproblem) -> Descent | None:
@@ -91,7 +92,8 @@ class _KernelSteps(_ReducedSteps):
     def __init__(self, problem: Subproblem) -> None:
         super().__init__(problem)
         self._tiers = tiers = problem.start.tiers
-        self._learner = tiers.models.learn(tiers.surrogate)
+        coordinates = tiers.coordinates if problem.options.scaled else UnitBox(tiers.box)
+        self._learner = tiers.models.learn(tiers.surrogate, coordinates)
         self._kernel = Tier(tiers, "ml", self._learner)
         self._learner.collect(problem.start.solution)
         self._confirmed, self._hessian = problem.start, problem.bfgs.hessian

@@ -6,23 +6,24 @@ shrinks with the agreement between predicted and actual decrease. Gauss-Newton s
 about quadratically, and each full solve need only be as accurate as the next step requires.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from trrbml.models.protocol import FULL_ACCURACY
-from trrbml.optimize.coordinates import Coordinates, UnitBox
 from trrbml.optimize.gauss_newton import GaussNewton
 from trrbml.optimize.optimiser import ReducedOptimiser
 from trrbml.optimize.progress import Progress
 from trrbml.optimize.steps import Descent, descend
 from trrbml.optimize.stopping import ROUGHEST_ADJOINT
 from trrbml.optimize.tiers import Point
-from trrbml.problem.parameters import Box
 
 _LARGEST_RADIUS = 1.0
 """The first trust region is the whole unit box."""
+_FIRST_WIDE_RADIUS = 0.3
+"""In a wider range it is about a decade, as the first basis is no guide any further."""
 _ROUGHEST_STATE = 1e-3
 """Far from the optimum, the state is solved to this relative residual."""
 _CAUCHY_SHARE = 1e-3
@@ -31,6 +32,8 @@ _GOOD_AGREEMENT = 0.5
 """The region doubles after a step that gains this share of what was predicted."""
 _LONG_STEP = 0.1
 """After a step of this length in the unit box, the optimum is taken to be still far."""
+_MOST_STEPS_AFAR = 20
+"""A subproblem takes at most so many steps beyond that distance, before the model is checked."""
 _SAFETY = 1e-2
 """Errors of the model are kept to this share of the distance that is expected to remain."""
 _LAST_DISTANCE = 1e-6
@@ -41,8 +44,11 @@ _FINEST_ADJOINT = 100 * FULL_ACCURACY
 class GaussNewtonTrustRegion(ReducedOptimiser):
     """Each iteration minimises the reduced model in a box, and checks the result."""
 
-    def _coordinates(self, box: Box) -> Coordinates:
-        return UnitBox(box)
+    _PATIENCE = 60
+
+    @property
+    def _scaled(self) -> bool:
+        return True
 
     def iterations(self) -> Iterator[bool]:
         while self.status is None:
@@ -56,13 +62,17 @@ class GaussNewtonTrustRegion(ReducedOptimiser):
             yield accepted
 
     def _solve_subproblem(self, start: Point) -> Descent | None:
+        steps_afar = itertools.count(1)
+
         def finished(point: Point) -> bool:
             """Far from where it was built, a model's minimum is not worth many digits."""
-            rule = self.rule.for_subproblem(_SAFETY * _distance(start, point) ** 2)
+            distance = _distance(start, point)
+            if distance > _LONG_STEP and next(steps_afar) > _MOST_STEPS_AFAR:
+                return True
+            rule = self.rule.for_subproblem(_SAFETY * distance**2)
             return rule.is_accurate(point, point.gauss_newton)
 
-        radius = self.progress.radius
-        strategy = GaussNewton(np.clip(start.x - radius, 0, 1), np.clip(start.x + radius, 0, 1))
+        strategy = GaussNewton(*start.room(self.progress.radius))
         return descend(strategy, start, self.options.max_inner_iterations, finished)
 
     def _decide(self, start: Point, cauchy: Point, candidate: Point) -> bool:
@@ -72,6 +82,7 @@ class GaussNewtonTrustRegion(ReducedOptimiser):
         if full is None:
             return self._reject(start, candidate)
         if full.value <= start.value and self._is_final(full, candidate.gauss_newton):
+            full.curvature = candidate.curvature
             self._move(full, full)  # The last point needs no enrichment.
             self.status = "converged"
             return True
@@ -114,6 +125,12 @@ class GaussNewtonTrustRegion(ReducedOptimiser):
         if not self.rule.is_accurate(full, hessian):
             return False
         return self._certify(full, hessian) and self.rule.is_accurate(full, hessian)
+
+    def _begin(self, mu: np.ndarray) -> None:
+        super()._begin(mu)
+        coordinates = self.tiers.coordinates
+        if np.any((coordinates.lower != 0) | (coordinates.upper != 1)):
+            self.progress.radius = _FIRST_WIDE_RADIUS
 
     def _first_progress(self, mu: np.ndarray) -> Progress:
         tolerances = _ROUGHEST_STATE, ROUGHEST_ADJOINT

@@ -26,7 +26,7 @@ class Bfgs:
         self._options, self._longest = options, longest
         self.hessian = hessian
         """The approximate Hessian, where None stands for the identity."""
-        self._length = longest
+        self._length, self._unit = longest, 1.0 if options.scaled else np.inf
 
     def trials(self, point: Point, first: bool) -> Iterator[np.ndarray]:
         """Yield the points (28) along the direction (33), down to the cut-off (30).
@@ -37,7 +37,7 @@ class Bfgs:
         lower, upper = point.tiers.coordinates.lower, point.tiers.coordinates.upper
         gradient = point.gradient
         edges = np.where(gradient > 0, lower, upper)
-        free = np.abs(edges - point.x) > _NEAR_BOUND * (upper - lower)
+        free = np.abs(edges - point.x) > _NEAR_BOUND * np.minimum(upper - lower, self._unit)
         direction = np.where(free, -gradient, 0.0)
         if self.hessian is not None:
             direction[free] = np.linalg.solve(self.hessian[np.ix_(free, free)], direction[free])
@@ -55,6 +55,9 @@ class Bfgs:
         if self._options.scaled:
             return self._options.armijo * max(-float(point.gradient @ step), 0.0)
         return self._options.armijo * float(step @ step) / self._length
+
+    def corrected(self, point: Point, trial: Point) -> None:
+        """Return None: the search keeps to its line."""
 
     def update(self, old: Point, new: Point) -> None:
         """Apply the BFGS formula.

@@ -20,7 +20,7 @@ _IDENTITY_STEPS, _IDENTITY_STEPS_PER_PARAMETER = 30, 10
 class FullOrderBfgs(Optimiser):
     """Each iteration is one line search."""
 
-    _known_gauss_newton: np.ndarray | None = None
+    _known_curvature: np.ndarray | None = None
 
     def _first_progress(self, mu: np.ndarray) -> Progress:
         options, steps = self.options, _IDENTITY_STEPS + _IDENTITY_STEPS_PER_PARAMETER * len(mu)
@@ -30,8 +30,8 @@ class FullOrderBfgs(Optimiser):
         )
 
     def iterations(self) -> Iterator[bool]:
-        options, progress = self.options, self.progress
         while self.status is None:
+            options, progress = self.options, self.progress
             start, hessian = self.full, progress.hessian
             if progress.starts_from_gauss_newton(options):
                 hessian = damped(self._gauss_newton(fresh=True))
@@ -43,8 +43,9 @@ class FullOrderBfgs(Optimiser):
                 continue
             if new is not None:
                 bfgs.update(start, new)
-                self._move(new, new)
             progress.hessian, found = bfgs.hessian, new is not None
+            if new is not None:
+                self._move(new, new)
             stuck = progress.record(found, found, gained=self.full.improves_on(start))
             restarted = progress.restart_bfgs(options, stuck)
             self._test_convergence(stuck and not restarted)
@@ -62,8 +63,17 @@ class FullOrderBfgs(Optimiser):
 
     def _gauss_newton(self, fresh: bool) -> np.ndarray:
         """Return the matrix for the stopping rule. It is costly, so an older one often serves."""
+        if fresh:
+            self._known_curvature = None
+        return self.full.in_coordinates(self._curvature())
+
+    def _curvature(self) -> np.ndarray:
         if not self.options.scaled:
             return np.zeros((len(self.full.x),) * 2)  # The paper's rule has no use for it.
-        if fresh or self._known_gauss_newton is None:
-            self._known_gauss_newton = self.full.gauss_newton
-        return self._known_gauss_newton
+        if self._known_curvature is None:
+            self._known_curvature = self.full.curvature
+        return self._known_curvature
+
+    def _begin(self, mu: np.ndarray) -> None:
+        self._known_curvature = None
+        super()._begin(mu)

@@ -3,6 +3,10 @@
 Where the residual stays large, Gauss-Newton misses part of the Hessian and slows down. A secant
 update learns that part, and it is used whenever it would have predicted the last step better
 (after Dennis, Gay and Welsch, 1981).
+
+In a narrow valley that bends, a straight step runs up the side, and only a very short one would
+gain. So a trial that disappoints is first corrected by a step back to the floor. This does the work
+of geodesic acceleration (Transtrum and Sethna, 2012), and needs no second derivatives.
 """
 
 from collections.abc import Iterator
@@ -17,7 +21,9 @@ _SHORTEST = 1e-14
 _LARGEST_FALL = 10.0
 """In one step, a parameter whose range starts at zero falls by at most this factor."""
 _NEAR_ZERO = 1e-7
-"""Below this share of its range, it may go all the way."""
+"""Below this coordinate, it may go all the way."""
+_ARRIVED = 0.9
+"""It does so once a step would go this share of the way."""
 _SUFFICIENT, _POOR, _GOOD = 1e-3, 0.25, 0.7
 """At these shares of the predicted decrease a step is taken, halves the radius, or doubles it."""
 _BACKTRACKING = 0.25
@@ -26,6 +32,12 @@ _FAST_DECREASE = 0.2
 """While J falls by this share in a step, the residual is not what holds it up."""
 _NOTICEABLE = 0.05
 """The secant correction is used only if Gauss-Newton misses this share of the curvature."""
+_LEARNED = 0.5
+"""It is used only after it would have halved the error in the last step's curvature."""
+_MOST_CORRECTORS, _CORRECTOR_LENGTH = 2, 0.3
+"""A trial gets at most so many corrector steps, each within this share of its own length."""
+_CORRECTOR_DAMPING = 10.0
+"""They have this multiple of its damping, which keeps them to the valley's steep sides."""
 _DAMPINGS = 0.5 ** np.arange(80)
 """The damping is the least of these multiples of |gradient| / radius that suffices."""
 
@@ -37,30 +49,62 @@ class GaussNewton:
         """Keep the steps between these bounds."""
         self._lower, self._upper = lower, upper
         self._radius = 0.5 * np.sqrt(len(lower))
-        self._correction = np.zeros((len(lower), len(lower)))
-        self._corrected = False
-        self._predicted = 0.0
+        self._secant = np.zeros((len(lower), len(lower)))
+        self._secant_in_use = False
+        self._floor, self._predicted, self._damping, self._correctors = lower, 0.0, 0.0, 0
+        """For the latest trial: its lower bounds, its gain, its damping, and correctors left."""
 
     def trials(self, point: Point, first: bool) -> Iterator[np.ndarray]:
         hessian, gradient = point.gauss_newton, point.gradient
-        if self._corrected:
-            values, vectors = np.linalg.eigh(hessian + self._correction)
+        if self._secant_in_use:
+            values, vectors = np.linalg.eigh(hessian + self._secant)
             hessian = (vectors * np.abs(values)) @ vectors.T
         # A range from zero spans all decades, and one jump to its end could pass over the minimum.
         gradual = (point.tiers.box.lower == 0) & (point.x > _NEAR_ZERO)
-        lower = np.maximum(self._lower, gradual * point.x / _LARGEST_FALL)
-        below, above = np.minimum(lower - point.x, 0), np.maximum(self._upper - point.x, 0)
-        free = ~(((below == 0) & (gradient > 0)) | ((above == 0) & (gradient < 0)))
-        while self._radius > _SHORTEST and free.any():
-            damping = _damping(gradient[free], hessian[np.ix_(free, free)], self._radius)
-            step = box_minimum(gradient, damped(hessian, damping), below, above)
-            self._predicted = decrease(gradient, hessian, step)
-            moved = np.where(step <= below, lower, point.x + step)
-            yield np.where(step >= above, self._upper, moved)
-            self._radius = min(float(np.linalg.norm(step)), self._radius) * _BACKTRACKING
+        self._floor = self._lower
+        if gradual.any():
+            fallen = point.tiers.coordinates.to_x(point.mu / _LARGEST_FALL)
+            self._floor = np.where(gradual, np.maximum(self._lower, fallen), self._lower)
+        while self._radius > _SHORTEST:
+            x, self._damping = self._step(point, hessian, self._radius)
+            self._predicted = decrease(gradient, hessian, x - point.x)
+            self._correctors = _MOST_CORRECTORS
+            yield x
+            self._radius = min(float(np.linalg.norm(x - point.x)), self._radius) * _BACKTRACKING
 
     def required_decrease(self, point: Point, step: np.ndarray) -> float:
         return _SUFFICIENT * self._predicted
+
+    def corrected(self, point: Point, trial: Point) -> np.ndarray | None:
+        """Return to the valley's floor from a disappointing trial, at right angles to its step."""
+        step, gain = trial.x - point.x, point.value - trial.value
+        length = float(np.linalg.norm(step))
+        if gain + point.rounding >= _GOOD * self._predicted or not (length and self._correctors):
+            return None
+        self._correctors -= 1
+        gradient, hessian = trial.gradient, trial.gauss_newton
+        across = hessian + np.trace(hessian) * np.outer(step / length, step / length)
+        radius, least_damping = _CORRECTOR_LENGTH * length, _CORRECTOR_DAMPING * self._damping
+        x, _ = self._step(trial, across, radius, least_damping)
+        promising = gain + decrease(gradient, hessian, x - trial.x) > _POOR * self._predicted
+        return x if promising and not np.array_equal(x, trial.x) else None
+
+    def _step(
+        self, point: Point, hessian: np.ndarray, radius: float, least_damping: float = 0.0
+    ) -> tuple[np.ndarray, float]:
+        """Return the place that a Levenberg-Marquardt step reaches, and its damping."""
+        gradient, lower, upper = point.gradient, self._floor, self._upper
+        below, above = np.minimum(lower - point.x, 0), np.maximum(upper - point.x, 0)
+        free = ~(((below == 0) & (gradient > 0)) | ((above == 0) & (gradient < 0)))
+        if not free.any():
+            return point.x, 0.0
+        damping = max(_damping(gradient[free], hessian[np.ix_(free, free)], radius), least_damping)
+        step = box_minimum(gradient, damped(hessian, damping), below, above)
+        # Damping alone would keep a vanishing parameter from ever reaching its bound.
+        below = np.where(np.abs(point.x) <= _NEAR_ZERO, _ARRIVED * below, below)
+        return np.where(
+            step >= above, upper, np.where(step <= below, lower, point.x + step)
+        ), damping
 
     def update(self, old: Point, new: Point) -> None:
         step, gain = new.x - old.x, old.value - new.value
@@ -69,33 +113,30 @@ class GaussNewton:
             self._radius = max(self._radius, 2 * length)
         elif gain < _POOR * self._predicted - old.rounding:
             self._radius = length / 2
-        self._learn_correction(old, new)
+        self._learn_secant(old, new)
 
-    def _learn_correction(self, old: Point, new: Point) -> None:
+    def _learn_secant(self, old: Point, new: Point) -> None:
         """Update the part of the Hessian that Gauss-Newton misses, and decide whether to use it."""
         step, gain = new.x - old.x, old.value - new.value
         missed_change = (
             -(old.gauss_newton + new.gauss_newton) @ step / 2 + new.gradient - old.gradient
         )
-        missed_along, known = float(step @ missed_change), float(step @ self._correction @ step)
+        missed_along, known = float(step @ missed_change), float(step @ self._secant @ step)
         slow = gain < _FAST_DECREASE * old.reducible
         matters = abs(missed_along) > _NOTICEABLE * float(step @ new.gauss_newton @ step)
-        self._corrected = (
-            slow
-            and matters
-            and (not self._corrected or abs(missed_along - known) < abs(missed_along))
-        )
+        learned = abs(missed_along - known) < _LEARNED * abs(missed_along)
+        self._secant_in_use = slow and matters and learned
         if abs(known) > abs(missed_along):
-            self._correction *= abs(missed_along / known)
+            self._secant *= abs(missed_along / known)
         # The symmetric change that is smallest against the Hessian and meets the secant equation.
         rest, weight = (
-            missed_change - self._correction @ step,
+            missed_change - self._secant @ step,
             damped(new.gauss_newton) @ step + missed_change,
         )
         if not (along := float(weight @ step)) > 0:
             weight, along = step, float(step @ step)
         outer = np.outer(rest - weight * (float(rest @ step) / (2 * along)), weight / along)
-        self._correction += outer + outer.T
+        self._secant += outer + outer.T
 
 
 def _damping(gradient: np.ndarray, hessian: np.ndarray, radius: float) -> float:

@@ -20,6 +20,9 @@ class Strategy(Protocol):
     def required_decrease(self, point: Point, step: np.ndarray) -> float:
         """Return the decrease of J that the latest trial must show."""
 
+    def corrected(self, point: Point, trial: Point) -> np.ndarray | None:
+        """Return a place beside a disappointing trial that promises more, if there is one."""
+
     def update(self, old: Point, new: Point) -> None:
         """Learn from a step that was taken."""
 
@@ -50,7 +53,12 @@ def backtrack(
             return None
         if (trial := evaluate(mu)) is None:
             continue
-        decrease = point.value - trial.value + slack
+        while (beside := strategy.corrected(point, trial)) is not None:
+            better = evaluate(point.tiers.coordinates.to_mu(beside))
+            if better is None or better.value >= trial.value:
+                break
+            trial = better
+        decrease = trial.gain_over(point) + slack
         if decrease >= strategy.required_decrease(point, x - point.x) and admissible(trial):
             return trial
     return None

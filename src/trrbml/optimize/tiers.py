@@ -10,13 +10,17 @@ import numpy as np
 
 from trrbml.errors import NoGradientError, NotDefiniteError
 from trrbml.models.protocol import FULL_ACCURACY, ErrorBounds, Hierarchy, Model, Solution, Surrogate
-from trrbml.optimize.coordinates import Coordinates
+from trrbml.problem.coordinates import Coordinates
 from trrbml.problem.parameters import Box
 
 _SUM_ROUNDING = 1e-14
 """Summing J may leave this relative error."""
 _TYPICAL_ROUNDING = 0.01
 """Rounding errors are mostly below this share of their worst case."""
+_BLUR_GROWTH = 10.0
+"""A step may raise the rounding errors by this factor without outweighing them, at first."""
+ROUGH = 1e-6
+"""Beyond this relative error from rounding, a step must outweigh any growth of that error."""
 _SENSITIVITY_TOLERANCE = 1e-6
 """The Gauss-Newton matrix only shapes the steps, so its sensitivities need no more accuracy."""
 
@@ -37,6 +41,10 @@ class Tiers:
     @cached_property
     def reduced(self) -> "Tier":
         return Tier(self, "rb", self.surrogate)
+
+    def forget_surrogate(self) -> None:
+        for name in ("surrogate", "reduced"):
+            vars(self).pop(name, None)
 
     @contextmanager
     def timed(self, task: str) -> Iterator[None]:
@@ -74,6 +82,10 @@ class Point:
 
     def __init__(self, tier: Tier, solution: Solution) -> None:
         self.tier, self.tiers, self.solution, self.mu = tier, tier.tiers, solution, solution.mu
+        self.place()
+
+    def place(self) -> None:
+        """Find the point in the run's present coordinates."""
         self.x = self.tiers.coordinates.to_x(self.mu)
         self.slopes = self.tiers.coordinates.slopes(self.mu)
 
@@ -88,10 +100,34 @@ class Point:
             return self.slopes * self.solution.gradient
 
     @cached_property
-    def gauss_newton(self) -> np.ndarray:
+    def curvature(self) -> np.ndarray:
+        """The Gauss-Newton matrix by the parameters themselves."""
         with self.tiers.timed(self.tier.name):
-            matrix = self.solution.gauss_newton(_SENSITIVITY_TOLERANCE)
-        return matrix * np.outer(self.slopes, self.slopes)
+            return self.solution.gauss_newton(_SENSITIVITY_TOLERANCE)
+
+    @property
+    def gauss_newton(self) -> np.ndarray:
+        return self.in_coordinates(self.curvature)
+
+    def in_coordinates(self, curvature: np.ndarray) -> np.ndarray:
+        return curvature * self.slopes * self.slopes[:, None]
+
+    def room(self, radius: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bounds on x that lie within ``radius`` of this point."""
+        coordinates = self.tiers.coordinates
+        return (
+            np.clip(self.x - radius, coordinates.lower, coordinates.upper),
+            np.clip(self.x + radius, coordinates.lower, coordinates.upper),
+        )
+
+    def reach(self, hessian: np.ndarray) -> np.ndarray:
+        """Return how far each variable of a Gauss-Newton matrix must move to double the outputs.
+
+        Residuals that are larger than the outputs count in their place.
+        """
+        squares, diagonal = 2 * max(self.squared_outputs, self.reducible), np.diag(hessian)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            return np.where(diagonal > 0, np.sqrt(squares / diagonal), np.inf)
 
     @property
     def reducible(self) -> float:
@@ -109,9 +145,27 @@ class Point:
         solving = FULL_ACCURACY * math.sqrt(self.reducible * self.squared_outputs)
         return solving + _SUM_ROUNDING * self.solution.magnitude
 
+    @property
+    def blur(self) -> float:
+        """The error of J that comes from a high contrast of the coefficients."""
+        return self.solution.cancellation * math.sqrt(self.reducible * self.squared_outputs)
+
+    def gain_over(self, other: "Point") -> float:
+        """Return how much lower J is here, less what a much larger ``blur`` could account for.
+
+        Without that, a conductivity on its way to infinity would go on until rounding took over.
+        """
+        gain = other.value - self.value
+        here, there = self.solution.cancellation, other.solution.cancellation
+        if here > _BLUR_GROWTH * there:
+            return gain - self.blur
+        if here > max(there, ROUGH):
+            return gain - self.blur * (1 - there / here)
+        return gain
+
     def improves_on(self, other: "Point") -> bool:
         """Tell whether J is lower here by more than a typical rounding error."""
-        return other.value - self.value > _TYPICAL_ROUNDING * other.rounding
+        return other.value - self.value > _TYPICAL_ROUNDING * max(other.rounding, other.blur)
 
     @cached_property
     def error_bound(self) -> float:

@@ -11,6 +11,8 @@ _EFFICIENT = 1.345
 """At this many standard deviations, Huber's loss keeps 95% efficiency on Gaussian noise."""
 _DEVIATIONS_PER_MEDIAN = 1.4826
 """The standard deviation of Gaussian noise is this multiple of its median absolute value."""
+_TRUST_IN_CURVATURE = (0.2, 0.5), (0.0, 0.99)
+"""As the mean curvature rises between the first two values, its share in a step does so too."""
 _SMALLEST_SCALE = 1e-3
 """Even for readings without noise, the scale is at least this share of their spread."""
 
@@ -33,6 +35,17 @@ def robust(loss: str, residual: np.ndarray, scale: np.ndarray) -> tuple[np.ndarr
         return value, 1 / np.maximum(ratio, 1), inside.astype(float)
     root = np.sqrt(1 + ratio**2)
     return 2 * residual**2 / (root + 1), 1 / root, 1 / root**3
+
+
+def step_weights(loss: str, residual: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return each residual's weight in a Gauss-Newton step, for a column of them to each sensor.
+
+    Where most residuals are within the scale, this is the loss's own curvature, which gives fast
+    convergence. Further off that vanishes, and the weights of reweighted least squares take over.
+    """
+    _, shrinkage, curvature = robust(loss, residual, scale)
+    trust = np.interp(curvature.mean(axis=0), *_TRUST_IN_CURVATURE)
+    return trust * curvature + (1 - trust) * shrinkage
 
 
 def default_scale(values: np.ndarray, sigma: float | None = None) -> float:

@@ -114,6 +114,16 @@ class Observations:
         """The number of outputs."""
         return self.operator.size
 
+    def name(self, output: int) -> str:
+        """Return an output's name. Outputs without names count from 1."""
+        return f"output {output + 1}" if self.names is None else self.names[output]
+
+    def noise_variance(self, misfit: float) -> float:
+        """Return one reading's share of a misfit, but no more than stated sigmas allow."""
+        count = sum(len(table.times) * len(table.columns) for table in self.tables)
+        share = misfit / max(count, 1)
+        return min(share, 1.0) if self.sigmas and any(self.sigmas) else share
+
     @property
     def complete_table(self) -> Table | None:
         """The only table, if it is a least-squares target for C u^k without any gaps.

@@ -12,8 +12,10 @@ from trrbml.problem import checks
 
 _LOGARITHMIC = 7.0
 """A positive range whose ends differ by this factor is scaled in logarithms."""
-SMALLEST_SIZE = 1e-6
-"""A parameter's size is its absolute value, but no less than this share of its range."""
+_OPEN_ENDED = 1e4
+"""Ends that differ by more than this factor leave a parameter's order of magnitude open."""
+_SIZE_OF_ZERO = 1e-6
+"""A parameter that may be zero counts as at least this share of its range, or of one."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ class Parameter:
         The bounds, which must be finite.
     start : float, optional
         Where the search begins. The default is the middle of the range, which is the geometric
-        one for a positive range whose ends differ by a factor of 7 or more.
+        one for a positive range whose ends differ by a factor of 7 or more. If that is out of all
+        proportion, as for a range from 0 to 1e20, a fit first looks for the order of magnitude.
 
     Raises
     ------
@@ -88,6 +91,11 @@ class Box:
         self.lower = np.array([parameter.lower for parameter in self.parameters])
         self.upper = np.array([parameter.upper for parameter in self.parameters])
         self.logarithmic = (self.lower > 0) & (self.upper >= _LOGARITHMIC * self.lower)
+        self.signed = (self.lower < 0) & (self.upper > 0)
+        self.nearest_zero = self.clip(np.zeros(self.size))
+        farthest = np.maximum(np.abs(self.lower), np.abs(self.upper))
+        self.open_ended = farthest / _OPEN_ENDED > np.abs(self.nearest_zero)
+        """Which ranges leave the order of magnitude open, as all do that include zero."""
         self._origin = self._warp(self.lower)
         self._width = self._warp(self.upper) - self._origin
         self.centre = self.from_unit(np.full(self.size, 0.5))
@@ -108,9 +116,20 @@ class Box:
         return np.where(self.logarithmic, mu, 1.0) * self._width
 
     def sizes(self, mu: np.ndarray) -> np.ndarray:
-        """Return the size of each parameter, to which its accuracy is relative."""
+        """Return the size of each parameter, to which a small change of it is relative."""
         slopes = self.slopes(mu)
-        return np.clip(np.abs(mu), SMALLEST_SIZE * slopes, slopes)
+        least = np.where(self.signed | (mu == 0), _SIZE_OF_ZERO * np.minimum(slopes, 1), 0.0)
+        return np.clip(np.abs(mu), least, slopes)
+
+    def between(self, first: np.ndarray, second: np.ndarray, share: float) -> np.ndarray:
+        """Return the point at this share of the straight way in the unit box."""
+        mu = (1 - share) * self._warp(first) + share * self._warp(second)
+        mu[self.logarithmic] = np.exp(mu[self.logarithmic])
+        return self.clip(mu)
+
+    def way(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return the difference of two points in the unit box, with all its digits."""
+        return (self._warp(second) - self._warp(first)) / self._width
 
     def clip(self, mu: np.ndarray) -> np.ndarray:
         return np.clip(mu, self.lower, self.upper)

@@ -147,8 +147,13 @@ class Problem:
             )
 
 
+def with_experiment(problem: Problem, experiment: Experiment) -> Problem:
+    """Return a problem with the same parameters and prior, for another experiment."""
+    other, scheme = copy.copy(problem), experiment.scheme
+    vars(other).update(experiment=experiment, dt=scheme.span / scheme.steps, steps=scheme.steps)
+    return other
+
+
 def refined(problem: Problem) -> Problem:
     """Return the same problem with half the time step."""
-    finer, experiment = copy.copy(problem), problem.experiment.refined()
-    vars(finer).update(experiment=experiment, dt=problem.dt / 2, steps=experiment.scheme.steps)
-    return finer
+    return with_experiment(problem, problem.experiment.refined())

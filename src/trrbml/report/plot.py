@@ -46,8 +46,8 @@ def sensors(
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new pyplot figure is opened.
     names : str or sequence of str, optional
-        The sensors to draw; by default all. A problem from matrices calls them "output 0",
-        "output 1" and so on, and of more than 24 such outputs four are drawn by default.
+        The sensors to draw; by default all. A problem from matrices calls them "output 1",
+        "output 2" and so on, and of more than 24 such outputs four are drawn by default.
 
     Returns
     -------
@@ -87,8 +87,8 @@ def residuals(
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new pyplot figure is opened.
     names : str or sequence of str, optional
-        The sensors to draw; by default all. A problem from matrices calls them "output 0",
-        "output 1" and so on, and of more than 24 such outputs four are drawn by default.
+        The sensors to draw; by default all. A problem from matrices calls them "output 1",
+        "output 2" and so on, and of more than 24 such outputs four are drawn by default.
 
     Returns
     -------

@@ -7,7 +7,7 @@ import numpy as np
 
 from trrbml.errors import InputError, suggestion
 from trrbml.files.snapshots import step_times
-from trrbml.models.linear.full import LinearModel
+from trrbml.models.hierarchy import forward_model
 from trrbml.problem.problem import Problem
 from trrbml.runs.result import Result
 from trrbml.solvers.threads import one_blas_thread
@@ -55,7 +55,7 @@ def problem_of(result: Result) -> Problem:
 
 def output_names(problem: Problem) -> list[str]:
     observations = problem.experiment.observations
-    return list(observations.names or (f"output {index}" for index in range(observations.size)))
+    return [observations.name(index) for index in range(observations.size)]
 
 
 def choose(problem: Problem, names: Sequence[str] | str | None) -> list[int]:
@@ -68,6 +68,8 @@ def choose(problem: Problem, names: Sequence[str] | str | None) -> list[int]:
     names = [names] if isinstance(names, str) else list(names)
     if not names:
         raise InputError("names: is empty")
+    if problem.experiment.observations.names is None:  # Release 0.1.0 had this name for the first.
+        names = [known[0] if name == "output 0" else name for name in names]
     for name in names:
         if name not in known:
             raise InputError(f"names: unknown sensor {name!r}; {suggestion(str(name), known)}")
@@ -78,7 +80,7 @@ def traces(problem: Problem, mu: np.ndarray, chosen: Sequence[int]) -> list[Trac
     """Compare the model at ``mu`` with the readings of the ``chosen`` outputs."""
     experiment, names, times = problem.experiment, output_names(problem), step_times(problem)
     with one_blas_thread():
-        outputs = LinearModel(problem, "auto").outputs(mu, list(chosen))
+        outputs = forward_model(problem).outputs(mu, list(chosen))
     offsets = experiment.observations.operator.offsets
     read = {
         series.output: (experiment.start + series.times, offsets[series.output] + series.values)

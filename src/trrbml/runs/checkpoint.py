@@ -64,7 +64,7 @@ class Checkpoint:
             "version": VERSION,
             "problem": self._problem,
             **self._run,
-            "solver": tiers.models.solver,
+            "solver": tiers.models.full.solver,
             "progress": {_KEYS.get(name, name): value for name, value in progress.items()},
             "history": [step.to_json() for step in history],
             "evaluations": tiers.evaluations,

@@ -24,6 +24,8 @@ _SHORTER = 0.9
 """A split must leave both halves shorter than this share of the whole, to be worth judging."""
 _FLATTENING = 0.01
 """Splitting must bring the rise between two points down to this share, if they share a valley."""
+_SIZES_PER_SCALE = 100.0
+"""A parameter's scale is its range, but at most so many times its size."""
 _VALUE_ROUNDING, _OUTPUT_ROUNDING = 1e-8, 1e-11
 """Values of J count as equal within these shares of J and of the outputs' squared norm."""
 
@@ -52,12 +54,11 @@ def distinct(
     if not converged:
         return []
     box, valleys = problem.box, _ValleyTest(problem, converged[0], method, options)
-    places = np.array([box.to_unit(result.x) for result in converged])
     # Each result is labelled with the position of the lowest one in its minimum.
     labels = np.arange(len(converged))
     for index, result in enumerate(converged[1:], 1):
         sizes = box.sizes(result.x) / box.slopes(result.x)
-        gaps = np.abs(places[:index] - places[index])
+        gaps = np.abs([box.way(result.x, lower.x) for lower in converged[:index]])
         if (same := np.all(gaps <= _SAME_POINT * sizes, axis=1)).any():
             labels[index] = labels[np.argmax(same)]
             continue
@@ -85,10 +86,9 @@ class _ValleyTest:
     def joins(self, a: Result, b: Result, allowed: float = 0.0, splits: int = 0) -> bool:
         if not self._level(a, b):
             return False
-        ends = self._box.to_unit(a.x), self._box.to_unit(b.x)
         top = max(a.fun, b.fun)
         allowed = max(allowed, self._rounding(top))
-        path = [self._box.from_unit(ends[0] + share * (ends[1] - ends[0])) for share in _PROBES]
+        path = [self._box.between(a.x, b.x, share) for share in _PROBES]
         if (rise := max(map(self._value, path)) - top) <= allowed:
             return True
         # A fixed ratio is straight in the parameters themselves, whatever their scaling.
@@ -103,8 +103,8 @@ class _ValleyTest:
             middle = minimize(self._problem, path[0], method=self._method, options=self._options)
         except Exception:  # As for a start, whatever the model raises there.
             return False
-        furthest = np.linalg.norm(self._box.to_unit(middle.x) - np.array(ends), axis=1).max()
-        if not middle.success or furthest > _SHORTER * np.linalg.norm(ends[1] - ends[0]):
+        furthest = max(np.linalg.norm(self._box.way(middle.x, end.x)) for end in (a, b))
+        if not middle.success or furthest > _SHORTER * np.linalg.norm(self._box.way(a.x, b.x)):
             return False
         allowed = allowed if splits else max(allowed, _FLATTENING * rise)
         return all(self.joins(end, middle, allowed, splits + 1) for end in (a, b))
@@ -113,8 +113,13 @@ class _ValleyTest:
         """Tell whether the gradient left at the higher point explains the difference in J."""
         low, high = sorted((a, b), key=lambda result: result.fun)
         held = np.where(high.jac > 0, high.x <= self._box.lower, high.x >= self._box.upper)
-        slope = np.where(held, 0, high.jac * self._box.slopes(high.x))
-        way = self._box.to_unit(high.x) - self._box.to_unit(low.x)
+        # The points' own sizes are the scale, where a range is far wider than they are.
+        slopes = self._box.slopes(high.x)
+        scales = np.minimum(
+            slopes, _SIZES_PER_SCALE * np.maximum(*map(self._box.sizes, (a.x, b.x)))
+        )
+        slope = np.where(held, 0, high.jac * scales)
+        way = self._box.way(low.x, high.x) * slopes / scales
         explained = 2 * float(np.linalg.norm(slope) * np.linalg.norm(way))
         return high.fun - low.fun <= explained + self._rounding(high.fun)
 

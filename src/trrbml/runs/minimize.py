@@ -97,7 +97,7 @@ def minimize(
             optimiser.start(mu)
     if store and not saved:
         store.write(optimiser, history)
-    iterations = optimiser.iterations()
+    iterations = optimiser.run()
     while optimiser.status is None and len(history) < options.max_iterations:
         with one_blas_thread():
             accepted = next(iterations)
@@ -171,7 +171,7 @@ def _result(
         timings=tiers.timings | {"total": time.perf_counter() - began},
         history=history,
         method=method,
-        solver=tiers.models.solver,
-        backend=tiers.models.backend,
+        solver=tiers.models.full.solver,
+        backend=tiers.models.full.backend,
         problem=problem,
     )

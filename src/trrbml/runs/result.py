@@ -42,7 +42,7 @@ class Result:
 
     ``stderr``, ``correlation``, ``warnings`` and ``rms`` are computed together when one is first
     used, or when the result is printed, saved or pickled. That takes one full solve for each
-    parameter, and one at half the time step.
+    parameter, and two for the checks.
 
     Attributes
     ----------

@@ -10,13 +10,18 @@ from trrbml.problem.problem import Problem, refined
 from trrbml.solvers.threads import one_blas_thread
 from trrbml.uncertainty import fields, wording
 from trrbml.uncertainty.evidence import NEGLIGIBLE, Evidence
+from trrbml.uncertainty.misfit import Misfit
 from trrbml.uncertainty.rank import Identifiability, groups
 from trrbml.uncertainty.sensors import SensorEvidence
 
 _NEAR_BOUND = 1e-6
-"""The optimiser may stop this share of a range short of a bound that it is heading for."""
+"""The optimiser may stop this share of a parameter's scale short of a bound."""
 _ARRIVING = 0.99
 """It is heading there if a Gauss-Newton step would go this share of the way."""
+_ROUGH = 1e-5
+"""A relative error from rounding beyond this draws a warning, unless the noise hides it."""
+_FAR_FROM_OPTIMUM = 10.0
+"""A point is far from the optimum if a step would gain so many times what is negligible."""
 _NEARLY_CONFOUNDED, _POOR = 0.99, 0.25
 """Such a correlation deserves a warning once the errors reach such a share of the values."""
 _NOISELESS, _NOISELESS_SHIFT = 1e-5, 1e-2
@@ -46,11 +51,15 @@ def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> A
     try:
         fit = _Fit(problem, mu, solver)
         if not np.array_equal(fit.limit, mu):
-            fit = _Fit(problem, fit.limit, solver)
+            # Far out on a plateau, a step points to the bound too. There J is much higher.
+            arrived = _Fit(problem, fit.limit, solver)
+            fit = arrived if arrived.value <= fit.value + fit.negligible_gain else fit
     except InputError as error:
         notes.append(f"The standard errors could not be computed: {error}.")
         return Assessment.undetermined(problem.box.names, notes)
-    notes += [*fit.warnings, *fit.check_step(solver)]
+    coarse = fit.check_step(solver)
+    misfit = fit.misfit.warnings(fit.stderr, problem.dt if coarse else 0.0) if fit.misfit else []
+    notes += [*fit.warnings, *misfit, *fit.on_bounds(), *coarse]
     stderr = dict(zip(problem.box.names, fit.stderr.tolist(), strict=True))
     return Assessment(stderr, fit.correlation, notes, fit.rms)
 
@@ -60,10 +69,8 @@ class _Fit:
 
     def __init__(self, problem: Problem, mu: np.ndarray, solver: str) -> None:
         self.problem, self.mu, box = problem, mu, problem.box
-        observations, solution = (
-            problem.experiment.observations,
-            hierarchy(problem, solver).full.at(mu),
-        )
+        observations = problem.experiment.observations
+        solution = hierarchy(problem, solver).full.at(mu)
         kind = fields.FieldEvidence if fields.suits(observations) else SensorEvidence
         evidence: Evidence = kind(observations, solution.linearise())
         self.rms, self.gram = evidence.rms, evidence.gram
@@ -71,28 +78,43 @@ class _Fit:
         self.penalty = problem.prior.hessian(mu) / 2
         squares = observations.loss == "squares"
         self.gradient = 2 * evidence.score + self.penalty_gradient if squares else solution.gradient
+        self.value, largest = solution.value, max(solution.squared_outputs, solution.reducible)
+        self.negligible_gain = solution.noise_variance + NEGLIGIBLE**2 * solution.squared_outputs
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.scales = np.fmin(box.slopes(mu), np.sqrt(largest / np.diag(self.gram)))
+            """The range, or else the change that would double the outputs, if that is less."""
         self.accuracy = evidence.resolution / np.maximum(np.abs(mu), box.slopes(mu))
-        self.negligible = NEGLIGIBLE * np.maximum(np.abs(mu), NEGLIGIBLE * box.slopes(mu))
+        self.negligible = NEGLIGIBLE * np.maximum(np.abs(mu), NEGLIGIBLE * self.scales)
         self.free = (box.lower < mu) & (mu < box.upper)
+        root = self._root(self.free, self.penalty)
+        self.step = -root @ (self.gradient @ root) / 2
+        """The Gauss-Newton step that the fit has left untaken."""
         self.limit = self._onto_bounds()
         self.stderr = np.full(box.size, np.inf)
         self.correlation = np.full((box.size, box.size), np.nan)
         self.warnings: list[str] = []
+        self.misfit: Misfit | None = None
+        error = solution.cancellation
+        if error > _ROUGH and error**2 * solution.squared_outputs > solution.noise_variance:
+            self.warnings.append(wording.cancelled(error))
+        del solution  # Its factorisation makes room for that of the next solve.
         if evidence.count > box.size:
             self._find_errors(evidence)
         else:
             self.warnings.append(wording.too_few(evidence.count, box.names))
-        for index in np.flatnonzero(~self.free):
-            side = "lower" if mu[index] <= box.lower[index] else "upper"
-            self.warnings.append(wording.on_bound(box.names[index], side, mu[index]))
+
+    def on_bounds(self) -> list[str]:
+        box, mu = self.problem.box, self.mu
+        return [
+            wording.on_bound(box.names[i], "lower" if mu[i] <= box.lower[i] else "upper", mu[i])
+            for i in np.flatnonzero(~self.free)
+        ]
 
     def _onto_bounds(self) -> np.ndarray:
         """Return the point, with those parameters on a bound that a last small step takes there."""
-        box, root = self.problem.box, self._root(self.free, self.penalty)
-        unit, step = box.to_unit(self.mu), -root @ (self.gradient @ root) / 2
-        bound = np.where(unit < 0.5, box.lower, box.upper)
-        gap = bound - self.mu
-        arriving = (np.minimum(unit, 1 - unit) < _NEAR_BOUND) & (step * gap >= _ARRIVING * gap**2)
+        bound = np.where(self.step < 0, self.problem.box.lower, self.problem.box.upper)
+        gap = np.abs(bound - self.mu)
+        arriving = (gap < _NEAR_BOUND * self.scales) & (np.abs(self.step) >= _ARRIVING * gap)
         return np.where(arriving, bound, self.mu)
 
     def _find_errors(self, evidence: Evidence) -> None:
@@ -106,27 +128,28 @@ class _Fit:
             for confounding in rank.confoundings()
         ]
         free = self._root(self.free, 0.0)
-        score_covariance, mismatches = evidence.score_covariance(free)
-        score_covariance = (
-            score_covariance + evidence.resolution**2 * self.gram
-        )  # Even data without noise.
+        # Short of the optimum, the residuals count as they are, not as a refit would leave them.
+        gain = -float(self.gradient @ self.step) / 2
+        refitted = free[:, :0] if gain > _FAR_FROM_OPTIMUM * self.negligible_gain else free
+        score_covariance, mismatches = evidence.score_covariance(refitted)
+        score_covariance = score_covariance + evidence.resolution**2 * self.gram  # Without noise.
         data_errors, correlation = _errors(rank.root, score_covariance, rank.identifiable)
         self.stderr, self.correlation = data_errors, correlation
         self._warn_of_weak(rank.identifiable)
+        unbiased = True
         if self.problem.prior:
-            penalised_errors, self.correlation = _errors(
-                self._root(~rank.without_effect, self.penalty), score_covariance, rank.identifiable
-            )
-            self.stderr = np.where(
-                data_errors > box.upper - box.lower, data_errors, penalised_errors
-            )
+            root = self._root(~rank.without_effect, self.penalty)
+            errors, self.correlation = _errors(root, score_covariance, rank.identifiable)
+            self.stderr = np.where(data_errors > box.upper - box.lower, data_errors, errors)
             shifts = free @ (self.penalty_gradient @ free) / 2
             biased = np.abs(shifts) > np.maximum(data_errors, self.negligible)
-            for i in np.flatnonzero(
-                rank.identifiable & (biased | (2 * penalised_errors < data_errors))
-            ):
+            for i in np.flatnonzero(rank.identifiable & (biased | (2 * errors < data_errors))):
                 self.warnings.append(wording.penalised(box.names[i], shifts[i], data_errors[i]))
-        self.warnings += wording.mismatched(mismatches)
+            unbiased = not biased.any()
+        # Where a penalty holds the fit away from the data, no linear step can tell a cause.
+        self.misfit = Misfit(
+            self.problem, self.mu, evidence, free if unbiased else None, mismatches
+        )
 
     def _warn_of_weak(self, identifiable: np.ndarray) -> None:
         box, mu, errors = self.problem.box, self.mu, self.stderr

@@ -4,13 +4,14 @@ Each sensor's noise is first whitened in time. Sensors that are read at differen
 bins of a few readings; what varies faster than a bin counts as independent between them.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from trrbml.uncertainty.evidence import MOST_PATTERNS, sketch
-from trrbml.uncertainty.noise import spacing
+from trrbml.uncertainty.noise import Noise, spacing
 
 _FEWEST = 16
 """Fewer readings, or fewer bins in common, say nothing about a correlation."""
@@ -28,6 +29,15 @@ class Whitened:
     residual: np.ndarray
     influence: np.ndarray
     """What independent noise of unit variance adds to the score, with a row for each time."""
+
+    @classmethod
+    def of(cls, residual: np.ndarray, influence: np.ndarray, noise: Noise) -> "Whitened":
+        """Whiten residuals, and what each reading adds to the score, for a model of the noise."""
+        covariance, level = noise.covariance, math.sqrt(noise.variance)
+        innovations = covariance.whiten(residual[:, None])[:, 0]
+        return cls(
+            covariance.times, innovations, level * covariance.apply_root_transpose(influence)
+        )
 
 
 def score_covariance(sensors: list[Whitened]) -> np.ndarray:
@@ -68,7 +78,12 @@ def _patterns(residuals: np.ndarray) -> np.ndarray:
         known = (residuals != 0).astype(float)
         norms = np.sqrt((residuals**2).T @ known)  # Over the bins that a pair has in common.
         correlation, enough = np.eye(len(norms)), known.T @ known >= _FEWEST
-        np.divide(residuals.T @ residuals, norms * norms.T, out=correlation, where=enough)
+        np.divide(
+            residuals.T @ residuals,
+            norms * norms.T,
+            out=correlation,
+            where=enough & (norms * norms.T > 0),
+        )
         values, vectors = np.linalg.eigh(correlation)
         patterns = (vectors * np.sqrt(np.maximum(values, 0))).T
     return patterns / (np.linalg.norm(patterns, axis=0) + 1e-300)

@@ -38,6 +38,8 @@ _NOISE_READINGS, _NOISE_SHARE = 25, 0.02
 """A correlation beyond this many readings, and this share of the record, is no longer noise."""
 _MOSTLY_WHITE = 0.8
 """With this white share, a slow correlation is too weak to count as a misfit."""
+_LARGEST_LAG_ONE = 0.9
+"""The rough long-run variance counts a lag-one correlation up to this."""
 _GRID_SPACING = 1.5
 """The search starts from correlation times that are this far apart in their logarithm."""
 _WHITE_STARTS, _WHITE_LIMITS = (-3.0, 0.0, 3.0), (-9.0, 7.0)
@@ -90,6 +92,10 @@ class Noise:
     stride: int = 1
     """The covariance holds for readings that are at least this many apart."""
 
+    @classmethod
+    def white(cls, times: np.ndarray, variance: float) -> "Noise":
+        return cls(NoiseCovariance(times), variance)
+
 
 def estimate(times: np.ndarray, samples: Sequence[Residuals], series_count: int = 1) -> Noise:
     """Fit one autocorrelation to all samples.
@@ -123,6 +129,13 @@ def estimate(times: np.ndarray, samples: Sequence[Residuals], series_count: int 
                 coarse.covariance.at(times), coarse.variance, systematic, 2 * coarse.stride
             )
     return Noise(covariance, samples[0].variance_and_deviance(covariance)[0], systematic)
+
+
+def long_run_variance(values: np.ndarray) -> float:
+    """Estimate roughly, from the lag-one correlation, the variance that a long mean sees."""
+    squares = float(values @ values)
+    lag_one = min(max(float(values[1:] @ values[:-1]) / (squares or 1), 0), _LARGEST_LAG_ONE)
+    return squares / len(values) * (1 + lag_one) / (1 - lag_one)
 
 
 def spacing(times: np.ndarray) -> float:

@@ -21,6 +21,8 @@ from trrbml.solvers.threads import one_blas_thread
 _RATIO = 4
 _STEPS = 1e-2 / _RATIO ** np.arange(9.0)
 """The steps are these shares of a parameter's scale."""
+_SIZES_PER_SCALE, _WIDENING = 30.0, 1e4
+"""That scale is at first so many times its size, and grows by this factor up to one."""
 _LEAST_ORDER = 1.5
 """This order lies halfway between that of a wrong gradient and that of a right one."""
 _COEFFICIENT_ROUNDING, _SOLVER_ERROR = 1e-13, 1e-10
@@ -147,7 +149,10 @@ def taylor_test(problem: Problem, mu: Any = None, *, solver: str = "auto") -> Ta
     if box.size == 0:
         raise InputError("parameters: there are none to test")
     uneven = 0.3 + 0.4 * (np.arange(1, box.size + 1) * (math.sqrt(5) - 1) / 2 % 1)
-    mu = box.from_unit(uneven) if mu is None else box.point_inside("mu", mu)
+    # In a range that leaves the order of magnitude open, the point stays near the start.
+    default, near = box.from_unit(uneven), box.clip((0.7 + uneven) * box.start)
+    astray = box.open_ended & (near != 0) & (np.abs(default) > _WIDENING * np.abs(near))
+    mu = np.where(astray, near, default) if mu is None else box.point_inside("mu", mu)
     checks = _coefficient_checks(problem, mu)
     if problem.objective is not None:
         full = hierarchy(problem, solver).full
@@ -209,14 +214,13 @@ def _checks(
     floor: float = 0.0,
 ) -> Iterator[Check]:
     """Check the derivatives of a function with the relative error ``accuracy``, plus ``floor``."""
-    base, unit = function(mu), box.to_unit(mu)
-    scales = np.minimum(box.slopes(mu), box.upper - box.lower) * np.where(unit > 0.5, -1, 1)
-    for index, (name, given) in enumerate(zip(box.names, gradient.tolist(), strict=True)):
-        remainders: list[float] = []
-        quotients: list[float] = []
+    base = function(mu)
+
+    def check(index: int, scale: float) -> Check:
+        given, remainders, quotients = float(gradient[index]), list[float](), list[float]()
         for share in _STEPS:
             point = mu.copy()
-            point[index] += share * scales[index]
+            point[index] += share * scale
             step, value = point[index] - mu[index], function(point)
             remainder = value - base - step * given
             noise = accuracy * (abs(base) + abs(value) + abs(given * mu[index])) + floor
@@ -229,4 +233,15 @@ def _checks(
         if len(remainders) > 1:
             order = math.log(remainders[-2] / remainders[-1], _RATIO)
             difference = (_RATIO * quotients[-1] - quotients[-2]) / (_RATIO - 1)  # Richardson.
-        yield Check(term, name, order, given, difference)
+        return Check(term, box.names[index], order, given, difference)
+
+    ranges = np.minimum(box.slopes(mu), box.upper - box.lower)
+    inwards = np.where(box.to_unit(mu) > 0.5, -1, 1)
+    for index, size in enumerate(np.where(mu == 0, 1.0, np.abs(mu))):
+        # Steps begin at the parameter's own size, and grow while they show nothing but rounding.
+        scale = min(_SIZES_PER_SCALE * size, ranges[index])
+        found = check(index, inwards[index] * scale)
+        while math.isinf(found.order) and scale < min(ranges[index], 1):
+            scale = min(_WIDENING * scale, ranges[index], 1)
+            found = check(index, inwards[index] * scale)
+        yield found

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from trrbml.uncertainty.causes import Cause, Diagnosis
 from trrbml.uncertainty.evidence import ALL_OUTPUTS, Mismatch
 from trrbml.uncertainty.rank import Confounding
 
@@ -90,6 +91,53 @@ def mismatched(mismatches: list[Mismatch]) -> list[str]:
     return sentences
 
 
+def diagnosed(diagnosis: Diagnosis, names: Sequence[str], errors: np.ndarray) -> str:
+    causes, *rivals = (" and ".join(map(_cause, c)) for c in (diagnosis.causes, *diagnosis.rivals))
+    extent = "the residuals" if diagnosis.complete else f"{diagnosis.share:.0%} of the misfit"
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.nan_to_num(np.abs(diagnosis.moves) / errors)
+    moves = [
+        f"'{names[i]}' by {diagnosis.moves[i]:+.2g} ({ratios[i]:.3g} standard errors)"
+        for i in np.argsort(-ratios)[:_MOST_SENSORS]
+        if ratios[i] >= min(ratios.max(), 1) and ratios[i] > 0
+    ]
+    effect = ", ".join(moves) or "no parameter"
+    sentences = [f"The likely cause is {causes}. That would explain {extent}, and move {effect}."]
+    if rivals:
+        sentences.append(f"It could also be {'; or '.join(rivals)}.")
+    return " ".join(sentences)
+
+
+def late_start(first: Sequence[tuple[str, float, float]], start: float) -> str:
+    """Word a contradiction, from each sensor's name, first reading and output there."""
+    name, reading, output = first[0]
+    return (
+        f"The first readings of {_named([each[0] for each in first])} contradict the initial "
+        f"state: '{name}' reads {reading:.4g} where the model has {output:.4g}. The run begins at "
+        f"{start:.10g} s. If the experiment began before the log did, set `start` under [time] to "
+        "that time. Otherwise check [initial]."
+    )
+
+
+def _cause(cause: Cause) -> str:
+    size = cause.size
+    return {
+        "offset": f"an offset of {size:+.2g} in the readings of '{cause.sensor}'",
+        "lag": f"a lag of {size:.3g} s in the sensor '{cause.sensor}'",
+        "shift": f"a shift in time, with all readings {abs(size):.3g} s "
+        f"{'behind' if size > 0 else 'ahead of'} the model",
+        "initial": f"an initial level that is {'higher' if size > 0 else 'lower'} "
+        f"by {abs(size):.2g}",
+    }[cause.kind]
+
+
+def cancelled(error: float) -> str:
+    return (
+        f"The coefficients differ by so many decades that rounding may leave a relative error of "
+        f"{error:.0e} in the outputs. Lower a conductivity that stands for a perfect conductor."
+    )
+
+
 def coarse(step: float, names: Sequence[str], shifts: np.ndarray, errors: np.ndarray) -> str:
     moves = zip(names, np.abs(shifts), errors, strict=True)
     text = ", ".join(f"'{name}' by {shift:.2g} (error {error:.2g})" for name, shift, error in moves)
@@ -98,8 +146,10 @@ def coarse(step: float, names: Sequence[str], shifts: np.ndarray, errors: np.nda
 
 def _sensors(mismatches: list[Mismatch]) -> str:
     names = [each.name for each in mismatches]
-    if names == [ALL_OUTPUTS]:
-        return "the outputs"
+    return "the outputs" if names == [ALL_OUTPUTS] else _named(names)
+
+
+def _named(names: list[str]) -> str:
     more = len(names) - _MOST_SENSORS
     return listed(names[:_MOST_SENSORS]) + (f", and {more} more" if more > 0 else "")
 

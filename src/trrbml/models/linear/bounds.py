@@ -90,7 +90,7 @@ class _Bounds(ABC):
 
     def _at_centre(self, bound: float) -> float:
         """Carry a bound to the norm at the centre of the box, if X has moved away from there."""
-        constants, centre = self._constants, self._residuals.reduced.reference
+        constants, centre = self._constants, self._residuals.reduced.centre
         if constants.reference is centre:
             return float(bound)
         mass = constants.shift * constants.mass_norm(centre.mass)

@@ -16,7 +16,7 @@ from trrbml.models.linear.assembled import FullSystem
 from trrbml.models.linear.solution import LinearSolution
 from trrbml.models.linear.system import System, Thetas
 from trrbml.models.misfits import ProjectedMisfit, TableMisfit, bordered
-from trrbml.models.protocol import Misfit
+from trrbml.models.protocol import FULL_ACCURACY, Misfit
 from trrbml.schemes.basis import TimeBasis
 from trrbml.schemes.lifting import LiftingSolver
 from trrbml.schemes.modes import ModalSolver
@@ -33,6 +33,8 @@ _STEADY_SHARE = 1e-3
 """A steady start may dwarf the changes from it, so it gets this share of their tolerance."""
 _HARMLESS_CONTRAST = 16.0
 """Beyond this contrast with the basis's inner product, snapshots get a tighter tolerance."""
+_MOST_CONTRAST = 1e4
+"""Beyond this one, the inner product moves to the snapshot, or the basis would lose its digits."""
 _WORKING_ARRAYS = 8
 """A reduced solve holds about so many arrays of the size of its solution."""
 
@@ -42,14 +44,20 @@ class ReducedSystem(System):
 
     def __init__(self, full: FullSystem) -> None:
         self.full, self.terms = full, full.terms
-        experiment, scheme, outputs = self.terms.experiment, self.terms.scheme, self.terms.operator
+        scheme = self.terms.scheme
         self._shift = math.sqrt(scheme.step_rate / scheme.span)
-        self.reference = centre = self.terms.values(self.terms.box.centre)
-        """The coefficients of the inner product."""
-        energy = experiment.stiffness.combine(centre.stiffness)
-        self.product = SparseSymmetric(energy + experiment.mass.combine(self._shift * centre.mass))
-        self.latest = centre
-        """The coefficients of the latest snapshot."""
+        self.centre = self.latest = self.terms.values(self.terms.box.centre)
+        """The coefficients at the centre of the box, and those of the latest snapshot."""
+        self.moved_to: np.ndarray | None = None
+        """The parameters of the inner product, once they are no longer the centre."""
+        self._empty(self.centre)
+
+    def _empty(self, reference: Thetas) -> None:
+        """Begin a basis that is orthonormal in the energy product of these coefficients."""
+        full, experiment, outputs = self.full, self.terms.experiment, self.terms.operator
+        self.reference = reference
+        mass = experiment.mass.combine(self._shift * reference.mass)
+        self.product = SparseSymmetric(experiment.stiffness.combine(reference.stiffness) + mass)
         self.basis = Basis(experiment.size, self.product.multiply)
         self.mass = [DenseSymmetric(np.zeros((0, 0))) for _ in full.mass]
         self.stiffness = [DenseSymmetric(np.zeros((0, 0))) for _ in full.stiffness]
@@ -58,6 +66,16 @@ class ReducedSystem(System):
         self.projected: ProjectedMisfit | None = None
         if isinstance(full.misfit, TableMisfit) and outputs.size > _FEW_OUTPUTS:
             self.projected = ProjectedMisfit(full.misfit)
+
+    def _move_product(self, mu: np.ndarray) -> None:
+        """Make the basis orthonormal in the energy product at ``mu``. Its span stays."""
+        rows, thetas = self.basis.rows.copy(), self.terms.values(mu)
+        self.moved_to = mu
+        self._empty(thetas)
+        if len(rows):
+            squares = np.einsum("ij,ij->i", rows, self.product.multiply(rows))
+            rows /= np.sqrt(np.where(squares > 0, squares, 1))[:, None]
+            self._absorb_rows(rows, FULL_ACCURACY, self.full.held_rows(thetas))
 
     @property
     def misfit(self) -> Misfit:
@@ -80,6 +98,8 @@ class ReducedSystem(System):
         tolerance for them, the leading modes of the sensitivities join too.
         """
         self.latest = solution.thetas
+        if not self.latest.resembles(self.reference, _MOST_CONTRAST):
+            self._move_product(solution.mu)
         tolerance /= self._distortion(solution.thetas)
         held = self.full.held_rows(solution.thetas)
         coordinates = self._absorb(solution.primal, tolerance, held)
@@ -92,7 +112,11 @@ class ReducedSystem(System):
             sampled = self.projected.full.sample(coordinates).in_space(self._padded)
             self.projected.move_anchor(sampled, self.basis_outputs())
 
-    def restore(self, rows: np.ndarray, anchor: np.ndarray | None) -> None:
+    def restore(
+        self, rows: np.ndarray, anchor: np.ndarray | None, moved_to: np.ndarray | None
+    ) -> None:
+        if moved_to is not None:
+            self._move_product(moved_to)
         self.basis.append(rows)
         self._project()
         # Any anchor is a correct one, even from a basis in time that was rounded otherwise.

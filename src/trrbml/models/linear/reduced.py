@@ -37,20 +37,23 @@ class ReducedBasis:
         assert isinstance(solution, LinearSolution)
         widely = widely and solution.system.iterative and self.size < _LARGE_BASIS
         rough = _SENSITIVITY_TOLERANCE if widely else None
+        basis = self.system.basis
         self.system.absorb(solution, tolerance, adjoint_tolerance, rough)
+        if self.system.basis is not basis:
+            self._residuals = None
 
     def bounds(self, solution: Solution) -> ReducedBounds:
         assert isinstance(solution, LinearSolution)
         return ReducedBounds(self.residuals, solution)
 
     def save(self) -> dict[str, np.ndarray]:
-        projected = self.system.projected
-        return {"basis": self.system.basis.rows} | (
-            {"anchor": projected.anchor} if projected else {}
-        )
+        system = self.system
+        anchor = system.projected.anchor if system.projected else None
+        arrays = {"basis": system.basis.rows, "anchor": anchor, "product_at": system.moved_to}
+        return {name: array for name, array in arrays.items() if array is not None}
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        self.system.restore(arrays["basis"], arrays.get("anchor"))
+        self.system.restore(arrays["basis"], arrays.get("anchor"), arrays.get("product_at"))
 
     @property
     def residuals(self) -> Residuals:

@@ -109,6 +109,19 @@ class LinearSolution:
         return abs(float(self.system.misfit.gram([self.outputs])[0, 0]))
 
     @cached_property
+    def cancellation(self) -> float:
+        return self.system.terms.cancellation(self.thetas)
+
+    @property
+    def noise_variance(self) -> float:
+        return self.system.terms.experiment.observations.noise_variance(self.misfit)
+
+    @property
+    def overshoot(self) -> float:
+        unchanged = self.system.misfit.evaluate(self.outputs.scaled(0))[0]
+        return self.misfit / unchanged if unchanged > 0 else 1.0
+
+    @cached_property
     def gradient(self) -> np.ndarray:
         """The derivative of the Lagrangian: equation (4), with terms for a varying mass."""
         system, thetas = self.system, self.theta_gradients

@@ -5,7 +5,7 @@ U holds the change from a given initial state, so a warm start is just a further
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from trrbml.solvers.protocol import LinearSolver
 
 _FEW_OUTPUTS = 200
 """With fewer outputs than this, the adjoint's load is held as a product of that rank."""
+_EPSILON = float(np.finfo(float).eps)
 
 
 class Thetas(NamedTuple):
@@ -44,6 +45,11 @@ class Thetas(NamedTuple):
         both = (here > 0) & (there > 0)
         ratios = here[both] / there[both]
         return float(ratios.max() / ratios.min()) if both.any() else 1.0
+
+    def resembles(self, other: "Thetas", contrast: float) -> bool:
+        """Tell whether the other has all these mass and stiffness terms, within a contrast."""
+        here, there = (np.append(t.mass, t.stiffness) for t in (self, other))
+        return bool(np.all(there[here != 0])) and self.contrast(other) <= contrast
 
 
 class Terms:
@@ -84,6 +90,22 @@ class Terms:
 
     def gradients(self, mu: np.ndarray) -> Thetas:
         return self._split(self._weights.gradients(mu))
+
+    def cancellation(self, thetas: Thetas) -> float:
+        """Estimate the relative error that rounding M and A leaves in the state.
+
+        Rounding a conduction matrix adds a small leak to each node. That counts against the heat
+        that a uniform state stores over the run, and really loses.
+        """
+        stored = 0 * thetas.mass if self.steady else thetas.mass / self.scheme.span
+        trace, uniform = np.abs(np.append(stored, thetas.stiffness)) @ self._traces_and_sums
+        return float(_EPSILON * trace / max(uniform, _EPSILON * trace)) if trace else 0.0
+
+    @cached_property
+    def _traces_and_sums(self) -> np.ndarray:
+        matrices = *self.experiment.mass.matrices, *self.experiment.stiffness.matrices
+        traces, sums = np.array([(abs(m.diagonal()).sum(), m.data.sum()) for m in matrices]).T
+        return np.c_[traces, np.where(sums > _EPSILON * traces, sums, 0.0)]
 
     def rate(self, field: Field, adjoint: bool = False) -> Field:
         return field.in_time(lambda columns: self.axis.derivative(columns, adjoint))

@@ -1,0 +1,120 @@
+"""The warnings that the model does not fit the readings, with the likely cause."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from trrbml.errors import InputError
+from trrbml.models.hierarchy import forward_model
+from trrbml.problem.problem import Problem, with_experiment
+from trrbml.problem.terms import VectorTerms
+from trrbml.uncertainty import wording
+from trrbml.uncertainty.causes import Diagnosis, diagnose
+from trrbml.uncertainty.evidence import FEW_OUTPUTS, Evidence, Mismatch
+from trrbml.uncertainty.sensor import Sensor
+from trrbml.uncertainty.sensors import SensorEvidence
+
+_AT_THE_START = 0.01
+"""A reading within this share of the run shows the initial state."""
+_CONTRADICTION, _PLAIN_CONTRADICTION = 5.0, 8.0
+"""It contradicts that state beyond so many times the noise, or, where the model does not fit, so
+many times the scatter between neighbouring residuals."""
+_DEVIATIONS_PER_MEDIAN = 1.4826
+
+
+class Misfit:
+    """What the residuals of a fit say against its model."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        mu: np.ndarray,
+        evidence: Evidence,
+        root: np.ndarray | None,
+        mismatches: list[Mismatch],
+    ) -> None:
+        """``root`` spans the free directions, if a cause is to be sought along with them."""
+        self._names, self._mismatches = problem.box.names, mismatches
+        self._diagnosis: Diagnosis | None = None
+        self._first: list[tuple[str, float, float]] = []
+        experiment = problem.experiment
+        self._start = experiment.start
+        few = experiment.observations.names or experiment.observations.size <= FEW_OUTPUTS
+        if not isinstance(evidence, SensorEvidence) or not few or not evidence.sensors:
+            return
+        self._sensors = sensors = evidence.sensors
+        if root is not None and any(evidence.is_resolved(sensor) for sensor in sensors):
+            self._diagnosis = diagnose(sensors, root, _relaxation(problem, mu), bool(mismatches))
+        if experiment.observations.operator.from_start:
+            self._first = [
+                (s.name, s.offset + s.values[0], s.offset + s.output[0])
+                for s in sensors
+                if s.times[0] <= _AT_THE_START * experiment.scheme.span
+                and self._contradicts_start(s, evidence.least_visible(s))
+            ]
+
+    def warnings(self, errors: np.ndarray, step_error: float) -> list[str]:
+        """Word the findings. A delay below ``step_error`` is the time step's, and is left out."""
+        diagnosis, mismatches = self._diagnosis, self._mismatches
+        step_error = math.inf if self._first else step_error  # A late start is no small shift.
+        if diagnosis and all(
+            cause.kind in ("lag", "shift") and abs(cause.size) < step_error
+            for cause in diagnosis.causes
+        ):
+            diagnosis = None
+        if diagnosis and not mismatches:
+            suspects = [cause.sensor for cause in diagnosis.causes]
+            names = [s.name for s in self._sensors if s.name in suspects or None in suspects]
+            mismatches = [Mismatch(name) for name in names]
+        sentences = wording.mismatched(mismatches)
+        if diagnosis:
+            sentences.append(wording.diagnosed(diagnosis, self._names, errors))
+        if self._first:
+            sentences.append(wording.late_start(self._first, self._start))
+        return sentences
+
+    def _contradicts_start(self, sensor: Sensor, least: float) -> bool:
+        residuals, diagnosis = sensor.output - sensor.values, self._diagnosis
+        if len(residuals) < 3:
+            return False
+        first = float(residuals[0])
+        if diagnosis and diagnosis.complete:  # An offset may account for it.
+            causes = [c for c in diagnosis.causes if (c.kind, c.sensor) == ("offset", sensor.name)]
+            first = min(first, first + sum(cause.size for cause in causes), key=abs)
+        # A spike is no contradiction: the next reading must stay on the same side of the state.
+        if (sensor.output[0] - sensor.values[1]) * first < first**2 / 2:
+            return False
+        noise = _DEVIATIONS_PER_MEDIAN * float(np.median(np.abs(residuals)))
+        allowed = _CONTRADICTION * max(noise, sensor.sigma or 0.0)
+        if self._mismatches or diagnosis:
+            scatter = _DEVIATIONS_PER_MEDIAN * np.median(np.abs(np.diff(residuals, 2))) / 6**0.5
+            allowed = min(allowed, _PLAIN_CONTRADICTION * max(scatter, sensor.sigma or 0.0))
+        return abs(first) > max(allowed, least)
+
+
+def _relaxation(problem: Problem, mu: np.ndarray) -> np.ndarray | None:
+    """Return the outputs of a body that starts at one everywhere, and has no inputs."""
+    experiment, box = problem.experiment, problem.box
+    observations, size, steps = experiment.observations, experiment.size, problem.steps
+    operator = replace(
+        observations.operator,
+        matrices=[
+            sp.eye_array(size, format="csr") if matrix is None else matrix
+            for matrix in observations.operator.matrices
+        ],
+        direct=VectorTerms.checked("sensors", [], box, observations.size, steps + 1),
+        offsets=np.zeros(observations.size),
+        from_start=True,
+    )
+    relaxing = replace(
+        experiment,
+        sources=VectorTerms.checked("sources", [], box, size, steps),
+        initial=np.ones(size),
+        observations=replace(observations, operator=operator, tables=()),
+    )
+    try:
+        return forward_model(with_experiment(problem, relaxing)).outputs(mu)
+    except InputError:  # There is no memory for it.
+        return None

@@ -1,0 +1,81 @@
+"""One sensor's residuals and sensitivities, reading by reading.
+
+A robust loss enters as in Huber's sandwich: a residual r becomes psi(r) / mean psi', and its
+weight is multiplied by mean psi', where psi is half the slope of the loss.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from trrbml.limits import check_memory
+from trrbml.linalg.field import Field
+from trrbml.models.protocol import Linearisation
+from trrbml.problem.losses import robust
+from trrbml.problem.observations import Observations, Series
+
+_BLOCK_ENTRIES = 2_000_000
+"""The outputs are expanded to all steps in blocks of about this many entries."""
+_WORKING_COPIES = 6
+"""The analysis holds about so many copies of the sensitivities at the readings."""
+_INLIERS = 0.25
+"""For the errors, a robust loss's scale is widened until it covers this share of the residuals."""
+_SPIKE = 6.0
+"""A residual beyond this multiple of the median one is an outlier."""
+
+
+class Sensor:
+    """One sensor's residuals, and the sensitivities of its output at its readings."""
+
+    def __init__(self, observations: Observations, series: Series, columns: np.ndarray) -> None:
+        """Take the sensitivities at the steps from ``columns``, and the output from the last."""
+        self.index, self.times, self.sigma = series.output, series.times, series.sigma
+        self.name, self.values = observations.name(self.index), series.values
+        self.offset = float(observations.operator.offsets[self.index])
+        self._sampling, steps = series.sampling, observations.scheme.times()
+        course = np.append(np.zeros(len(steps) - len(columns)), columns[:, -1])
+        self.rate = series.sampling @ np.gradient(course, steps)[-len(columns) :]
+        """The output's derivative in time, at the readings."""
+        sampled = series.sampling @ columns
+        self.changes, self.output = sampled[:, :-1], sampled[:, -1]
+        self.residual, self.weight = self.output - series.values, series.weight
+        self.rms = rms(self.residual)
+        self.inflation = 1.0
+        """The size of ``residual`` over that of the plain residuals without their spikes."""
+        if series.loss_scale is not None:
+            self._apply_loss(observations.loss, series.loss_scale)
+        self.influence = self.weight * self.changes
+
+    def at_readings(self, outputs: np.ndarray) -> np.ndarray:
+        """Pick this sensor's values from all outputs at the steps 0 to K."""
+        return self._sampling @ outputs[-self._sampling.shape[1] :, self.index]
+
+    def _apply_loss(self, loss: str, scale: float) -> None:
+        sizes = np.abs(self.residual)
+        # The mean curvature is a density at zero, which needs some residuals within the scale.
+        wide = max(scale, float(np.quantile(sizes, _INLIERS)))
+        _, shrinkage, curvature = robust(loss, self.residual, np.array(wide))
+        self.residual = self.residual * shrinkage / curvature.mean()
+        self.weight *= curvature.mean() * scale / wide
+        if typical := rms(sizes[sizes <= _SPIKE * np.median(sizes)]):
+            self.inflation = rms(self.residual) / typical
+
+
+def sensors_of(observations: Observations, linear: Linearisation) -> Iterator[Sensor]:
+    """Yield the sensors that have readings."""
+    fields, steps = [*linear.derivatives, linear.outputs], observations.scheme.steps
+    readings = sum(len(table.times) * len(table.columns) for table in observations.tables)
+    check_memory("sensors", 8.0 * len(fields) * (_WORKING_COPIES * readings + 2 * steps))
+    length, expanded = 1 + _BLOCK_ENTRIES // (steps * len(fields)), None
+    for series in observations.series():
+        number, place = divmod(series.output, length)
+        if number != expanded:
+            expanded, columns = number, slice(number * length, (number + 1) * length)
+            parts = [Field(field.time, field.space[:, columns]).dense() for field in fields]
+            block = np.stack([linear.axis.expand(part).T for part in parts], axis=2)
+        yield Sensor(observations, series, block[place])
+
+
+def rms(values: np.ndarray) -> float:
+    return math.sqrt(float(values @ values) / len(values))
