@@ -26,6 +26,8 @@ CELLS = {
     "hexahedron": (CUBE, ""),
     "hexahedron20": (CUBE, CUBE_EDGES),
     "hexahedron27": (CUBE, CUBE_EDGES + " 07 16 05 27 02 46 06"),
+    "wedge": ([[*xy, z] for z, xy in product([0, 1], TRIANGLE)], ""),
+    "pyramid": ([*CUBE[:4], [0.3, 0.6, 1]], ""),
 }
 
 
@@ -45,7 +47,7 @@ def facet_size(kind, points):
 
 
 def unit_size(kind):
-    return {"tri": 1 / 2, "tet": 1 / 6}.get(kind[:3], 1)
+    return {"tri": 1 / 2, "tet": 1 / 6, "wed": 1 / 2, "pyr": 1 / 3}.get(kind[:3], 1)
 
 
 @pytest.mark.parametrize("kind", CELLS)

@@ -30,7 +30,7 @@ def onto_curved_surface(mesh: Mesh, targets: np.ndarray) -> tuple[np.ndarray, np
     moved, margin = targets.astype(float), np.zeros(len(targets))
     if mesh.dimension == 1:
         return moved, margin
-    nodes, normals = _outer_facets(mesh)
+    nodes, normals = outer_facets(mesh)
     corners = mesh.points[nodes]
     centres = corners.mean(axis=1)
     sizes = 2 * np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
@@ -63,8 +63,11 @@ def _distance_beyond_edge(corners: np.ndarray, normals: np.ndarray) -> np.ndarra
     return (inward * np.sum(across * corners, axis=2)).max(axis=1, initial=0)
 
 
-def _outer_facets(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """Return the corners of the facets that only one cell has, and their outward unit normals."""
+def outer_facets(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners of the facets that only one cell has, and their outward unit normals.
+
+    In 3D each facet has four corners, as a triangle ends with its first one again.
+    """
     width, facets, inner = 2 * mesh.dimension - 2, [], []
     for kind, cells in mesh.cells.items():
         shape = reference(kind)

@@ -2,7 +2,8 @@
 
 A cell is the image of a reference cell under the polynomial that takes each reference node to its
 own. Its measure is the integral of that map's Jacobian, by a Gauss rule: exact for cells, and close
-to rounding for the curved facets of a usable mesh.
+to rounding for the curved facets of a usable mesh. A prism or a pyramid is measured as a hexahedron
+whose corners partly coincide, which has the same faces.
 """
 
 from functools import cache
@@ -37,7 +38,10 @@ REFERENCE_CELLS = {
     "hexahedron": (_HEXAHEDRON, 8, 2),
     "hexahedron20": (_HEXAHEDRON, 20, 3),
     "hexahedron27": (_HEXAHEDRON, 27, 3),
+    "wedge": ("000 200 020 002 202 022", 6, 2),
+    "pyramid": ("000 200 220 020 002", 5, 2),
 }
+_AS_HEXAHEDRON = {"wedge": [0, 1, 2, 2, 3, 4, 5, 5], "pyramid": [0, 1, 2, 3, 4, 4, 4, 4]}
 
 
 def region_measures(mesh: Mesh) -> dict[str, float]:
@@ -61,6 +65,8 @@ def _sizes(points: np.ndarray, kind: str, nodes: np.ndarray) -> np.ndarray:
     sizes = np.ones(len(nodes))
     if kind == "vertex":
         return sizes
+    if kind in _AS_HEXAHEDRON:
+        kind, nodes = "hexahedron", nodes[:, _AS_HEXAHEDRON[kind]]
     weights, gradients = _rule(kind)
     step = _JACOBIANS_AT_ONCE // len(weights)
     for start in range(0, len(nodes), step):

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from trrbml.errors import InputError
 from trrbml.fem import soundness
 from trrbml.fem.balance import Balance
+from trrbml.fem.conformity import conformity_warnings
 from trrbml.fem.dirichlet import Matrices
 from trrbml.fem.profiles import Grid, Profile
 from trrbml.fem.sensors import SensorTerms
@@ -185,7 +186,7 @@ def _assembled(model: HeatModel, reference: float) -> tuple[Balance, SensorTerms
     watched = [n for s in model.sensors.values() for n in (s.boundary, s.flux) if n is not None]
     surface = Surface(model.mesh, [*model.boundaries, *watched], model.symmetry)
     warnings = soundness.check_boundaries(model, surface)
-    warnings += soundness.check_determined(model, surface)
+    warnings += soundness.check_determined(model, surface) + conformity_warnings(model.mesh)
     balance = Balance(model, surface, reference)
     if not len(balance.dirichlet.unknowns):
         raise InputError("[mesh]: every node has a prescribed temperature; use more cells")
