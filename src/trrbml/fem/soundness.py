@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from trrbml import limits
 from trrbml.errors import InputError
-from trrbml.fem.mesh import position
+from trrbml.fem.mesh import REST, position
 from trrbml.fem.statement import HeatModel
 from trrbml.fem.surface import Surface
 from trrbml.problem.coefficients import Product
@@ -46,6 +46,7 @@ def check_mesh(model: HeatModel) -> None:
 def check_materials(model: HeatModel) -> None:
     """Check that each cell has exactly one material."""
     mesh, names = model.mesh, list(model.regions)
+    rest = [] if REST in mesh.regions else [f"[regions.{REST}]"]
     for kind, cells in mesh.cells.items():
         owner = np.full(len(cells), -1)
         for index, (name, region) in enumerate(model.regions.items()):
@@ -55,17 +56,20 @@ def check_materials(model: HeatModel) -> None:
                     raise InputError(
                         f"[regions.{names[owner[row]]}] and [regions.{name}]: they overlap, so the "
                         f"cell at {place} has two materials"
+                        + "".join(f"; {r} stands for the cells that no other covers" for r in rest)
                     )
                 owner[rows] = index
         for row in np.flatnonzero(owner < 0)[:1]:
             containing = [
                 f"[regions.{n}]" for n, r in mesh.regions.items() if row in r.get(kind, ())
             ]
-            advice = "it is in no region of the mesh"
-            if containing:
-                advice = f"give {' or '.join(containing[:3])} a conductivity and a capacity"
+            choices = " or ".join(containing[:3] + rest)
+            advice = [] if containing else ["it is in no region of the mesh"]
+            advice += [f"give {choices} a conductivity and a capacity"] if choices else []
             place = position(mesh.points[cells[row]].mean(axis=0))
-            raise InputError(f"[regions]: the cell at {place} has no material; {advice}")
+            raise InputError(
+                "; ".join([f"[regions]: the cell at {place} has no material", *advice])
+            )
 
 
 def check_boundaries(model: HeatModel, surface: Surface) -> list[str]:

@@ -1,10 +1,8 @@
 """Turn checked sections into a heat model, looking up every name and checking every sign."""
 
-from collections.abc import Iterable
-
 from trrbml import limits
 from trrbml.errors import InputError, prefix_errors, suggestion
-from trrbml.fem.mesh import Mesh
+from trrbml.fem.mesh import REST, Mesh
 from trrbml.fem.statement import (
     Boundary,
     Column,
@@ -16,6 +14,7 @@ from trrbml.fem.statement import (
     Signal,
 )
 from trrbml.files.problems import schema
+from trrbml.files.problems.groups import Groups
 from trrbml.problem.coefficients import Product
 from trrbml.problem.parameters import Parameter
 
@@ -37,38 +36,56 @@ class Physics:
         """This maps each column that drives the model to the first key that uses it."""
         self.warnings: list[str] = []
         self._parameters = {n: _parameter(n, given) for n, given in sections.parameters.items()}
-        self._unused = dict.fromkeys(self._parameters)
+        self._uses: dict[str, list[str]] = {name: [] for name in self._parameters}
+        """This maps each parameter to the places that use it."""
         self._regions = {n: self._region(f"[regions.{n}]", r) for n, r in sections.regions.items()}
         self._boundaries = {
             n: self._boundary(f"[boundaries.{n}]", b) for n, b in sections.boundaries.items()
         }
 
     def model(self, mesh: Mesh) -> HeatModel:
-        sections = self._sections
-        for name in self._regions:
-            _look_up(f"[regions.{name}]", name, "region", mesh)
+        sections, regions = self._sections, dict(self._regions)
+        self.warnings += [f"[mesh] file: {warning}" for warning in mesh.warnings]
+        groups = Groups(mesh, [name for name, region in regions.items() if region.material])
+        if REST in regions and groups.rest_is_empty:
+            self._drop_rest(regions)
+        for name in regions:
+            groups.region(f"[regions.{name}]", name)
         for name in self._boundaries:
-            _look_up(f"[boundaries.{name}]", name, "boundary", mesh)
-        sensors = {n: self._sensor(f"[sensors.{n}]", s, mesh) for n, s in sections.sensors.items()}
+            groups.boundary(f"[boundaries.{name}]", name)
+        sensors = {
+            name: self._sensor(f"[sensors.{name}]", given, groups)
+            for name, given in sections.sensors.items()
+        }
         if sections.initial is None:
             self.warnings.append("[initial] is missing, so the run starts from the steady state")
         start = "steady" if sections.initial is None else sections.initial.temperature
         return HeatModel(
-            mesh,
-            sections.mesh.symmetry,
+            groups.mesh,
+            _symmetry(sections.mesh.symmetry, mesh),
             list(self._parameters.values()),
-            self._regions,
+            regions,
             self._boundaries,
-            sensors or {name: Sensor(region=name) for name in self._regions},
+            sensors or {name: Sensor(region=name) for name in regions},
             None if isinstance(start, str) else start,
         )
 
     def check_all_used(self) -> None:
-        for name in self._unused:
+        for name in (name for name, places in self._uses.items() if not places):
             raise InputError(
                 f"[parameters] {name}: is declared, but no region or boundary uses it; "
                 f'write "{name}" in place of a number, or remove it'
             )
+
+    def _drop_rest(self, regions: dict[str, Region]) -> None:
+        """Leave out a [regions.rest] that has no cells, unless a parameter depends on it."""
+        place = f"[regions.{REST}]"
+        cause = f"{place}: has no cells, as the other materials cover the mesh"
+        for name, places in self._uses.items():
+            if places and all(use.startswith(place) for use in places):
+                raise InputError(f"{cause}, so nothing depends on the parameter {name!r}")
+        self.warnings.append(cause)
+        del regions[REST]
 
     def _region(self, place: str, given: schema.Region) -> Region:
         material = None
@@ -128,16 +145,17 @@ class Physics:
             if given.lstrip("+-.")[:1].isdigit():
                 hint = "write a number without quotes or units"
             raise InputError(f"{place}: {given!r} is not among the [parameters]; {hint}")
-        self._unused.pop(given, None)
+        self._uses[given].append(place)
         return Product(1.0, (given,))
 
-    def _sensor(self, place: str, given: schema.Sensor, mesh: Mesh) -> Sensor:
+    def _sensor(self, place: str, given: schema.Sensor, groups: Groups) -> Sensor:
+        mesh = groups.mesh
         if sum(entry is not None for entry in (given.at, given.mean, given.flux)) != 1:
             raise InputError(f"{place}: give exactly one of `at`, `mean` and `flux`")
         if given.flux is not None:
-            return Sensor(flux=_look_up(f"{place} flux", str(given.flux), "boundary", mesh))
+            return Sensor(flux=groups.boundary(f"{place} flux", str(given.flux)))
         if given.at is None:
-            return _mean(f"{place} mean", str(given.mean), mesh)
+            return groups.mean(f"{place} mean", str(given.mean))
         at = given.at if isinstance(given.at, list) else [given.at]
         if not mesh.dimension <= len(at) <= 3 or any(at[mesh.dimension :]):
             raise InputError(
@@ -155,31 +173,11 @@ def _parameter(name: str, given: schema.Range) -> Parameter:
         return Parameter(name, given.min, given.max, given.start)
 
 
-def _look_up(place: str, name: str, kind: str, mesh: Mesh) -> str:
-    groups: dict[str, Iterable[str]] = {"region": mesh.regions, "boundary": mesh.boundaries}
-    known = groups.pop(kind)
-    if name not in known:
-        other, names = groups.popitem()
-        note = f" (it is a {other})" if name in names else ""
+def _symmetry(stated: str | None, mesh: Mesh) -> str:
+    """Return the symmetry that the problem states or the mesh's elements demand; else planar."""
+    if stated and mesh.symmetry and stated != mesh.symmetry:
         raise InputError(
-            f"{place}: the mesh has no {kind} {name!r}{note}; {suggestion(name, known)}"
+            f'[mesh] symmetry: is "{stated}", but the elements in the file are axisymmetric; '
+            f'write "{mesh.symmetry}", or leave the key out'
         )
-    return name
-
-
-def _mean(place: str, name: str, mesh: Mesh) -> Sensor:
-    if name in mesh.regions and name in mesh.boundaries:
-        raise InputError(
-            f"{place}: {name!r} is both a region and a boundary; "
-            f'write "regions.{name}" or "boundaries.{name}"'
-        )
-    if name not in mesh.boundaries and (region := _named(name, "regions.", mesh.regions)):
-        return Sensor(region=region)
-    if boundary := _named(name, "boundaries.", mesh.boundaries):
-        return Sensor(boundary=boundary)
-    hint = suggestion(name, [*mesh.regions, *mesh.boundaries])
-    raise InputError(f"{place}: the mesh has no region or boundary {name!r}; {hint}")
-
-
-def _named(name: str, prefix: str, known: Iterable[str]) -> str | None:
-    return next((form for form in (name, name.removeprefix(prefix)) if form in known), None)
+    return stated or mesh.symmetry or "planar"

@@ -58,7 +58,7 @@ class Mesh(Struct):
     scale: Positive | None = None
     layers: Annotated[list[Layer], "a list of { name, thickness, cells }"] | None = None
     start: Number | None = None
-    symmetry: Annotated[Literal["planar", "cylindrical", "spherical"], "a symmetry"] = "planar"
+    symmetry: Annotated[Literal["planar", "cylindrical", "spherical"], "a symmetry"] | None = None
 
 
 class Data(Struct):
