@@ -15,6 +15,8 @@ EDGES = [*RING, "45", "56", "67", "74", "04", "15", "26", "37"]
 FACES = ["0374", "1265", "0154", "3267", "0123", "4567"]
 PATHS = [np.cumsum([[0, 0, 0], *axes], axis=0) for axes in permutations(np.eye(3, dtype=int))]
 TRIANGLES = [SQUARE[:3], [SQUARE[0], SQUARE[3], SQUARE[2]]]
+PRISMS = [[(*corner, z) for z in (0, 1) for corner in triangle] for triangle in TRIANGLES]
+PYRAMIDS = [[*(CUBE[int(corner)] for corner in face), (0.5, 0.5, 0.5)] for face in FACES]
 # The corners of the cells that fill a box, half of the simplices inside out; and the corners
 # between which each further node lies, in VTK's order.
 KINDS = {
@@ -30,8 +32,10 @@ KINDS = {
     "hexahedron": ([CUBE], []),
     "hexahedron20": ([CUBE], EDGES),
     "hexahedron27": ([CUBE], [*EDGES, *FACES, "01234567"]),
+    "wedge": (PRISMS, []),
+    "pyramid": (PYRAMIDS, []),
 }
-MIXED = ["triangle+quad", "triangle6+quad8"]
+MIXED = ["triangle+quad", "triangle6+quad8", "hexahedron+pyramid"]
 ALL = [*KINDS, *MIXED]
 UNIT = {"conductivity": 1.0, "capacity": 1.0}
 

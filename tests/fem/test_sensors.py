@@ -46,7 +46,7 @@ def test_a_point_on_a_curved_surface_is_read_from_its_facet(kind, wall):
         radius, angle = 2 - wall * points[:, 0], 1.2 * points[:, 1]
         return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), points[:, 2:]])
 
-    if wall < 1 and kind.startswith(("triangle6", "tetra10")):
+    if wall < 1 and (kind.startswith(("triangle6", "tetra10")) or "pyramid" in kind):
         wall = 0.2  # Thinner ones fold.
     mesh = from_meshio(box(kind, 4, pipe), 1.0)
     local = np.random.default_rng(3).random((40, dimension(kind)))

@@ -22,6 +22,16 @@ CONVERTED = {
     "text.xdmf": {"data_format": "XML"},
 }
 FUZZED = [*sorted(p.name for p in FIXTURES.glob("wall*.[mi][sn][hp]")), "assembly.inp", *CONVERTED]
+FUZZED_WITH_ANY_SIZE = [
+    "hybrid.msh",
+    "netgen-2404.vol",
+    "netgen-2608.vol",
+    "faults/a2-thickness.inp",
+    "faults/a5-combine.inp",
+    "faults/m9-side-set.exo",
+    "faults/x1-set.xdmf",
+    "faults/x2-include.xdmf",
+]
 WORDS = [
     b"-1",
     b"0",
@@ -62,9 +72,9 @@ def damaged(data, rng):
     )
 
 
-@pytest.mark.parametrize("name", FUZZED)
+@pytest.mark.parametrize("name", FUZZED + FUZZED_WITH_ANY_SIZE)
 def test_fuzz(tmp_path, capfd, name):
-    data, path, rng = original(name, tmp_path), tmp_path / name, random.Random(name)
+    data, path, rng = original(name, tmp_path), tmp_path / Path(name).name, random.Random(name)
     capfd.readouterr()
     for _ in range(ROUNDS):
         path.write_bytes(damaged(data, rng))
@@ -77,7 +87,7 @@ def test_fuzz(tmp_path, capfd, name):
         assert np.isfinite(mesh.points).all()
         used = np.unique(np.concatenate([nodes.ravel() for nodes in mesh.cells.values()]))
         assert np.array_equal(used, np.arange(len(mesh.points)))
-        if path.suffix != ".inp":  # Abaqus files state no counts.
+        if name in FUZZED and path.suffix != ".inp":  # Abaqus files state no counts.
             assert sum(map(len, mesh.cells.values())) >= 12
     assert capfd.readouterr() == ("", "")
 
@@ -128,6 +138,12 @@ def test_a_dataset_without_data(tmp_path, size, message):
             "*Include, input=gone.inp",
             "'gone.inp': cannot be read: no such file",
         ),
+        ("hybrid.inp", "type=C3D6", "type=C3D15", "C3D15 are not supported"),
+        ("hybrid.msh", "\n3 2 6 2\n", "\n3 2 18 2\n", "wedge15 are not supported"),
+        ("netgen-2608.vol", "points\n", "points\n6000000000", "points: 600,.* are announced"),
+        ("netgen-2608.vol", " 2 1 0 0 6", " 2 1 0 0 5", "2D with 5 nodes are not supported"),
+        ("netgen-2608.vol", "segmentsgi3", "segmentsgi9", "'edgesegmentsgi9' is not supported"),
+        ("netgen-2608.vol", "\n2 rock wool", "", "materials: 2 are announced, but there are 1"),
         ("zlib.vtu", 'Cells="12"', 'Cells="60000000000"', "more than the limit"),
         ("zlib.vtu", 'Points="15"', 'Points="60000000000"', "180,000,000,000 numbers"),
         ("text.xdmf", '"15 3"', '"60000000000 3"', "180,000,000,000 numbers"),

@@ -167,6 +167,8 @@ def test_abaqus_assembly():
         ("DC3D4", "000 100 010 001", "123 142 243 341"),
         ("DC3D8", "000 100 110 010 001 101 111 011", "1234 5876 1562 2673 3784 4851"),
         ("DC2D4", "00 10 11 01", "12 23 34 41"),
+        ("DC3D6", "000 100 010 001 101 011", "123 465 1452 2563 3641"),
+        ("DC3D5", "000 100 110 010 001", "1234 152 253 354 451"),
     ],
 )
 def test_abaqus_sides_and_includes(tmp_path, element, corners, faces):
@@ -331,7 +333,6 @@ def test_a_group_off_the_body_is_left_out(tmp_path):
 @pytest.mark.parametrize(
     ("points", "cells", "message"),
     [
-        (POINTS, [("wedge", [range(6)])], "(wedge|C3D6).* not supported"),
         (POINTS + POINTS[:, [2, 2, 0]] ** 2, CELLS[:2], "coordinate plane"),
         (POINTS, [("line", [[0, 1], [1, 2]])], "coordinate axis"),
         (POINTS, [("triangle", [[0, 1, 4]])], "span fewer dimensions"),
@@ -345,10 +346,7 @@ def test_a_group_off_the_body_is_left_out(tmp_path):
 def test_unusable_meshes(tmp_path, suffix, points, cells, message):
     path = tmp_path / f"m{suffix}"
     options = {"file_format": "gmsh22"} if suffix == ".msh" else {}
-    if suffix == ".inp" and cells[0][0] == "wedge":
-        path.write_text("*ELEMENT, TYPE=C3D6\n1, 1, 2, 3, 4, 5, 6")
-    else:
-        write(path, points, cells, **options)
+    write(path, points, cells, **options)
     with pytest.raises(InputError, match=f"m{suffix}: .*({message})"):
         read_mesh(path)
 

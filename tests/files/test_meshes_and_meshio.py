@@ -1,6 +1,5 @@
 """What is read through meshio, and where our own readers agree with it or go further."""
 
-import os
 from pathlib import Path
 
 import h5py
@@ -10,7 +9,7 @@ import pytest
 
 from trrbml.errors import InputError
 from trrbml.fem.measures import boundary_measures, region_measures
-from trrbml.files.meshes import others, read_mesh
+from trrbml.files.meshes import nastran, others, read_mesh
 
 FIXTURES = Path(__file__).parent / "meshes"
 POINTS = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 6], [0, 0, -12]], float)
@@ -52,22 +51,30 @@ def test_cell_sets_are_groups(tmp_path):
     assert region_measures(read_mesh(tmp_path / "m.f3grid")) == pytest.approx({"zone:rock:1": 2})
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_exodus_says_what_to_install(tmp_path, monkeypatch):
-    (tmp_path / "netCDF4.py").write_text("raise ModuleNotFoundError(name='netCDF4')")
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
-    (tmp_path / "m.exo").write_bytes(b"CDF\x01")
-    with pytest.raises(InputError, match=r"m\.exo: .*pip install netCDF4"):
-        read_mesh(tmp_path / "m.exo")
+def test_su2_markers_have_their_names():
+    mesh = read_mesh(FIXTURES / "hybrid.su2")
+    assert boundary_measures(mesh) == pytest.approx({"left": 1, "right": 1, "floor": 3})
+    assert set(mesh.boundary_aliases) == {"1", "2", "3"}
 
 
-def test_exodus_blocks_and_node_sets(tmp_path):
-    pytest.importorskip("netCDF4")
-    blocks = [("tetra", nodes[None]) for nodes in TETRA[1]]
-    meshio.write(tmp_path / "m.exo", meshio.Mesh(POINTS, blocks, point_sets={"s": FACET[1][0]}))
-    mesh = read_mesh(tmp_path / "m.exo")
-    assert region_measures(mesh) == pytest.approx({"block1": 1, "block2": 2})
-    assert boundary_measures(mesh) == pytest.approx({"s": 3})
+def test_nastran_continuation_lines_without_marks():
+    text = "CPENTA  1       1       1       2       3       4       5       6\n        7\nENDDATA"
+    assert "\n+       7\n" in nastran.bulk_data(text.encode())
+
+
+def test_nastran_plane_elements(tmp_path):
+    def read(cards):
+        corners = ["0.,,0.", "2.,,0.", "0.,,2.", "2.,,2.", "1.,,0.", "1.,,1.", "0.,,1."]
+        grids = "".join(f"GRID,{n},,{x.replace(',,', ',0.,')}\n" for n, x in enumerate(corners, 1))
+        (tmp_path / "m.bdf").write_text(f"{grids}{cards}\nENDDATA\n")
+        return read_mesh(tmp_path / "m.bdf")
+
+    assert read("CTRIAX6,1,1,1,5,2,6,3,7").symmetry == "cylindrical"
+    shells = "CTRIA3,1,1,1,2,3\nCTRIA3,2,2,2,4,3\nPSHELL,1,1,.01\nPSHELL  2       1       "
+    lost, thickness = read(shells + "1.-2\nCONM2,9,1,,5.").notes
+    assert "'CONM2'" in lost and "thickness of .01" in thickness
+    with pytest.raises(InputError, match=r"thickness is \.01 in PSHELL 1, but \.1 in PSHELL 2"):
+        read(shells + ".1")
 
 
 def test_nastran_bulk_data_alone(tmp_path):

@@ -39,15 +39,17 @@ NODES = {
         ("hexahedron", _CUBE, 8),
         ("hexahedron20", _CUBE, 20),
         ("hexahedron27", _CUBE, 27),
+        ("wedge", "000 200 020 002 202 022", 6),
+        ("pyramid", "000 200 220 020 002", 5),
     ]
 }
 
 
 def body(kind):
-    """The unit square or cube in two cells along each axis, or one unit simplex."""
+    """The unit square or cube in two cells along each axis, or else one unit cell."""
     nodes = NODES[kind]
-    simplex = kind.startswith(("tri", "tet"))
-    shifts = product([0] if simplex else [0, 2], repeat=nodes.shape[1])
+    single = kind.startswith(("tri", "tet", "wedge", "pyramid"))
+    shifts = product([0] if single else [0, 2], repeat=nodes.shape[1])
     places = np.vstack([nodes + shift for shift in shifts])
     points, numbers = np.unique(places, axis=0, return_inverse=True)
     return meshio.Mesh(points / points.max(), [(kind, numbers.reshape(-1, len(nodes)))])

@@ -136,10 +136,16 @@ def test_triangles_cover_each_kind_of_cell_and_a_uniform_field_is_drawn(kind):
         assert length == pytest.approx(2 + 2**0.5 if simplex else 4)
     else:
         surface = mesh.points[triangles.triangles(triangles.outer_sides(mesh.cells))]
-        assert areas(surface) == pytest.approx((3 + 3**0.5) / 2 if simplex else 6)
+        outside, slices = {
+            "tet": ((3 + 3**0.5) / 2, [1 / 8] * 3),
+            "hex": (6, [1] * 3),
+            "wed": (3 + 2**0.5, [1 / 2] * 3),
+            "pyr": (2 + 2**0.5, [3 / 8, 3 / 8, 1 / 4]),
+        }[kind[:3]]
+        assert areas(surface) == pytest.approx(outside)
         for axis in range(3):
             points, cells = triangles.section(mesh, mesh.points @ [3, -2, 5], axis)
-            assert areas(points[cells, :3]) == pytest.approx(1 / 8 if simplex else 1, rel=1e-4)
+            assert areas(points[cells, :3]) == pytest.approx(slices[axis], rel=1e-4)
             np.testing.assert_allclose(points[:, 3], points[:, :3] @ [3, -2, 5], atol=1e-12)
     fields.draw(ax := axes(), Snapshots(problem, [2.0]), None, "x" if mesh.dimension == 3 else None)
     low, high = ax.figure.axes[-1].get_ylim()

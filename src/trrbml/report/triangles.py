@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from trrbml.fem.mesh import Mesh
-from trrbml.files.meshes.shapes import SHAPES
+from trrbml.files.meshes.sides import outer_sides
 
 _QUARTERS = [(0, 3, 5), (3, 1, 4), (5, 4, 2), (3, 4, 5)]
 _TRIANGLES = {
@@ -27,6 +27,8 @@ _TETRAHEDRA = {
     "hexahedron": _CUBE,
     "hexahedron20": _CUBE,
     "hexahedron27": _CUBE,
+    "wedge": [(0, 1, 2, 3), (1, 2, 3, 4), (2, 3, 4, 5)],
+    "pyramid": [(0, 1, 2, 4), (0, 2, 3, 4)],
 }
 
 Cells = Mapping[str, np.ndarray]
@@ -35,23 +37,6 @@ Cells = Mapping[str, np.ndarray]
 def triangles(cells: Cells) -> np.ndarray:
     """Return node numbers of triangles that cover cells of two dimensions."""
     return np.vstack([nodes[:, _TRIANGLES[kind]].reshape(-1, 3) for kind, nodes in cells.items()])
-
-
-def outer_sides(cells: Cells) -> dict[str, np.ndarray]:
-    """Return the sides that belong to one cell only, by their type."""
-    grouped: dict[str, list[np.ndarray]] = {}
-    for kind, nodes in cells.items():
-        shape = SHAPES[kind]
-        sides = nodes[:, shape.sides].reshape(-1, len(shape.sides[0]))
-        grouped.setdefault(shape.side_kind, []).append(sides)
-    outer = {}
-    for kind, blocks in grouped.items():
-        sides = np.vstack(blocks)
-        corners = np.sort(sides[:, : SHAPES[kind].corners], axis=1)
-        order = np.lexsort(corners.T)
-        differs = np.r_[True, np.diff(corners[order], axis=0).any(axis=1), True]
-        outer[kind] = sides[order[differs[:-1] & differs[1:]]]
-    return outer
 
 
 def outlines(mesh: Mesh) -> np.ndarray:

@@ -9,23 +9,58 @@ from trrbml.fem.mesh import position
 from trrbml.files.meshes.arrays import distinct, row_keys
 from trrbml.files.meshes.build import Body, Groups, check_finite
 from trrbml.files.meshes.contents import Contents
+from trrbml.files.meshes.notes import left_out
 from trrbml.files.meshes.shapes import SHAPES
+from trrbml.files.meshes.sides import is_among, joined, matching_rows
 
 _SAME_POINT = 1e-6
 """Points match within this fraction of the largest coordinate, as in single precision."""
 
 
 def find_boundaries(body: Body, contents: Contents) -> Groups:
-    """Return the boundaries in the file that the body came from."""
+    """Return the boundaries in the file that the body came from, and note what is not one."""
     dimension = len(body.axes) - 1
     found = _from_facets(body, contents.cells(dimension), contents)
     node_sets = {
-        name: nodes
+        name: distinct(np.concatenate(pieces))
         for name, pieces in contents.node_sets.items()
         if name not in found
-        and not _covers_body_or_region(body, name, nodes := distinct(np.concatenate(pieces)))
     }
-    return found | _from_node_sets(body, node_sets)
+    filled = [
+        name for name, nodes in node_sets.items() if _covers_body_or_region(body, name, nodes)
+    ]
+    for name in filled:
+        del node_sets[name]
+    found |= _from_node_sets(body, node_sets)
+    lower = [
+        name
+        for below in range(dimension)
+        for name in contents.groups(below)
+        if (below, name) not in contents.aliases
+    ]
+    for what, names in (
+        ("groups of facets that are not on the body", contents.groups(dimension)),
+        ("node sets that cover no facet", node_sets),
+        ("node sets that fill the body", (name for name in filled if name not in body.regions)),
+    ):
+        contents.notes += left_out(what, (name for name in names if name not in found))
+    contents.notes += left_out("groups of points" + " or lines" * (dimension > 1), lower)
+    contents.notes += _unused_cells(contents, dimension)
+    return found
+
+
+def _unused_cells(contents: Contents, dimension: int) -> list[str]:
+    """Return a note that counts the facets in no group, and the cells of lower dimension still."""
+    counts = {k: len(n) for below in range(dimension) for k, n in contents.cells(below).items()}
+    groups = contents.groups(dimension).values()
+    for kind, nodes in contents.cells(dimension).items():
+        grouped = np.zeros(len(nodes), bool)
+        for group in groups:
+            grouped[group.get(kind, [])] = True
+        if not grouped.all():
+            counts[kind] = int((~is_among(kind, nodes[~grouped], {kind: nodes[grouped]})).sum())
+    listed = ", ".join(f"{number:,} {kind}" for kind, number in counts.items() if number)
+    return [f"cells of lower dimension in no boundary are left out: {listed}"] if listed else []
 
 
 def find_separate_boundaries(body: Body, contents: Contents) -> Groups:
@@ -66,15 +101,14 @@ def _sides_among(body: Body, nodes: list[np.ndarray]) -> dict[str, tuple[np.ndar
     marked = np.zeros(len(body.points), bool)
     for piece in nodes:
         marked[piece] = True
-    pieces = defaultdict(list)
+    pieces = []
     for kind, cells in body.cells.items():
         shape, inside = SHAPES[kind], marked[cells]
-        corners = SHAPES[shape.side_kind].corners
-        for side in shape.sides:
-            pieces[shape.side_kind].append(cells[inside[:, side[:corners]].all(axis=1)][:, side])
+        for side_kind, side in zip(shape.side_kinds, shape.sides, strict=True):
+            spanned = inside[:, side[: SHAPES[side_kind].corners]].all(axis=1)
+            pieces.append((side_kind, cells[spanned][:, side]))
     found = {}
-    for kind, parts in pieces.items():
-        sides = np.concatenate(parts)
+    for kind, sides in joined(pieces).items():
         keys = row_keys(sides[:, : SHAPES[kind].corners])
         _, first, copies = np.unique(keys, return_index=True, return_counts=True)
         found[kind] = sides[first], copies == 1
@@ -87,7 +121,7 @@ def _from_facets(body: Body, facets: dict[str, np.ndarray], contents: Contents) 
         return {}
     sides = _sides_among(body, list(facets.values()))
     matches = {
-        (kind, side_kind): _matching_rows(nodes[:, :corners], sides[side_kind][0][:, :corners])
+        (kind, side_kind): matching_rows(nodes[:, :corners], sides[side_kind][0][:, :corners])
         for kind, nodes in facets.items()
         for side_kind in sides
         if (corners := SHAPES[kind].corners) == SHAPES[side_kind].corners
@@ -102,10 +136,8 @@ def _from_facets(body: Body, facets: dict[str, np.ndarray], contents: Contents) 
                 stray[kind] &= rows < 0
                 chosen[side_kind].append(rows[rows >= 0])
         for side_kind, pieces in chosen.items():
-            nodes, outer = sides[side_kind]
-            rows = distinct(np.concatenate(pieces))
-            if len(rows := rows[outer[rows]] if name in contents.outer_only else rows):
-                found.setdefault(name, {})[side_kind] = nodes[rows]
+            if len(rows := distinct(np.concatenate(pieces))):
+                found.setdefault(name, {})[side_kind] = sides[side_kind][0][rows]
         for kind, rows in group.items():
             if name in found and stray[kind].any():
                 centre = body.points[facets[kind][rows[stray[kind]][0]]].mean(axis=0)
@@ -114,14 +146,6 @@ def _from_facets(body: Body, facets: dict[str, np.ndarray], contents: Contents) 
                     "cell; is a part of the body missing, or not joined to the rest?"
                 )
     return found
-
-
-def _matching_rows(wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Return, for each wanted row, the known one with the same nodes, or -1."""
-    _, same = np.unique(row_keys(np.concatenate([known, wanted])), return_inverse=True)
-    row = np.full(len(same), -1)
-    row[same[: len(known)]] = np.arange(len(known))
-    return row[same[len(known) :]]
 
 
 def _covers_body_or_region(body: Body, name: str, nodes: np.ndarray) -> bool:

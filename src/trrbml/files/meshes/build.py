@@ -6,13 +6,10 @@ import numpy as np
 
 from trrbml import limits
 from trrbml.errors import InputError
-from trrbml.fem.mesh import Mesh, position
+from trrbml.fem.mesh import WHOLE_MESH, Mesh, position
 from trrbml.files.meshes.arrays import distinct, row_keys
 from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.shapes import SHAPES
-
-WHOLE_MESH = "all"
-"""A mesh whose file has no regions gets one with this name."""
 
 Groups = dict[str, dict[str, np.ndarray]]
 
@@ -40,6 +37,7 @@ class Body:
 def build_body(contents: Contents) -> Body:
     if not (dimension := contents.dimension):
         raise InputError("there are no cells; was the geometry meshed before it was saved?")
+    contents.restore_collapsed()
     points, cells = contents.points(), contents.cells(dimension)
     limits.check_count("mesh", sum(map(len, cells.values())), limits.MAX_CELLS, "cells")
     limits.check_memory("mesh", _MEMORY_PER_NUMBER * sum(c.size for c in cells.values()))
@@ -49,7 +47,7 @@ def build_body(contents: Contents) -> Body:
     for kind, nodes in cells.items():
         _check_no_repeats(kind, nodes, points)
         used[nodes] = True
-        cells[kind], row = _without_duplicates(nodes, SHAPES[kind].corners)
+        cells[kind], row = without_duplicates(kind, nodes)
         for region in regions.values():
             if kind in region:
                 region[kind] = distinct(row[region[kind]])
@@ -61,19 +59,30 @@ def build_body(contents: Contents) -> Body:
     return Body(points, used, _varying_axes(points[used], dimension), cells, regions)
 
 
-def build_mesh(body: Body, boundaries: Groups, scale: float) -> Mesh:
+def build_mesh(body: Body, boundaries: Groups, contents: Contents, scale: float) -> Mesh:
+    """Number the nodes that the body uses, and set the aliases apart from the listed groups."""
     number = np.cumsum(body.used) - 1
     points = np.ascontiguousarray(body.points[body.used][:, body.axes] * scale)
     if not np.isfinite(points).all():
         raise InputError(f"scale: the coordinates overflow when multiplied by {scale:g}")
+    facets = {
+        name: {kind: number[nodes] for kind, nodes in group.items()}
+        for name, group in boundaries.items()
+    }
+
+    def chosen(groups: Groups, dimension: int, alias: bool) -> Groups:
+        return {n: g for n, g in groups.items() if ((dimension, n) in contents.aliases) == alias}
+
     return Mesh(
         points,
         {kind: number[nodes] for kind, nodes in body.cells.items()},
-        body.regions,
-        {
-            name: {kind: number[nodes] for kind, nodes in facets.items()}
-            for name, facets in boundaries.items()
-        },
+        regions=chosen(body.regions, len(body.axes), alias=False),
+        boundaries=chosen(facets, len(body.axes) - 1, alias=False),
+        region_aliases=chosen(body.regions, len(body.axes), alias=True),
+        boundary_aliases=chosen(facets, len(body.axes) - 1, alias=True),
+        symmetry=contents.symmetry,
+        notes=tuple(contents.notes),
+        warnings=tuple(contents.warnings),
     )
 
 
@@ -90,15 +99,16 @@ def _check_no_repeats(kind: str, nodes: np.ndarray, points: np.ndarray) -> None:
     if (twice := ranked[:, 1:][ranked[:, 1:] == ranked[:, :-1]]).size:
         raise InputError(
             f"a {kind} has the node at {position(points[twice[0]])} twice; "
-            "collapsed cells are not supported"
+            "of collapsed cells, only first-order hexahedra that form another solid are supported"
         )
 
 
-def _without_duplicates(nodes: np.ndarray, corners: int) -> tuple[np.ndarray, np.ndarray]:
+def without_duplicates(kind: str, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the first copy of each cell, in the file's order, and the row that each old row now
     has.
     """
-    _, first, same = np.unique(row_keys(nodes[:, :corners]), return_index=True, return_inverse=True)
+    keys = row_keys(nodes[:, : SHAPES[kind].corners])
+    _, first, same = np.unique(keys, return_index=True, return_inverse=True)
     kept = np.zeros(len(nodes), bool)
     kept[first] = True
     return nodes[kept], (np.cumsum(kept) - 1)[first][same]

@@ -16,6 +16,7 @@ from trrbml.errors import InputError
 from trrbml.files.meshes.arrays import Labels, distinct, gather, split_by
 from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.gmsh_sections import BinarySection, Section, TextSection
+from trrbml.files.meshes.notes import left_out
 from trrbml.files.meshes.shapes import SHAPES, unsupported
 from trrbml.files.meshes.text import mesh_bytes
 from trrbml.files.text import utf8_or_cp1252
@@ -34,6 +35,8 @@ _KINDS = {
     5: "hexahedron",
     17: "hexahedron20",
     12: "hexahedron27",
+    6: "wedge",
+    7: "pyramid",
 }
 _NODE_COUNTS = {code: SHAPES[kind].nodes for code, kind in _KINDS.items()}
 _HEXAHEDRON = [*range(8), 8, 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
@@ -42,6 +45,7 @@ _NODE_ORDER = {
     "hexahedron20": _HEXAHEDRON,
     "hexahedron27": [*_HEXAHEDRON, *range(20, 27)],
 }
+_NOT_READ = {"$Periodic", "$NodeData", "$ElementData", "$ElementNodeData"}
 
 _HEADING = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*(?:\n|\Z)", re.MULTILINE)
 _FORMAT = re.compile(rb"\s*(\d(?:\.\d+)?)[ \t]+([01])[ \t]+([48])[ \t\r]*\n")
@@ -88,6 +92,7 @@ class _File:
         self.owners: dict[Entity, int] = {}
         """This maps each entity that lies in only one partition to that partition."""
         self.partitions_seen: set[int] = set()
+        self.skipped: list[str] = []
         self.labels: list[np.ndarray] = []
         self.points: list[np.ndarray] = []
         self.blocks: list[tuple[str, np.ndarray, list[int]]] = []
@@ -107,6 +112,8 @@ class _File:
                 self._read_format(start)
             elif name == "$PhysicalNames":
                 self._read_names(start, end)
+            elif name in _NOT_READ:
+                self.skipped.append(name)
             elif self.version:
                 self._read_numbers(name, start, end)
             position = end + len(closing)
@@ -124,6 +131,8 @@ class _File:
             rows = contents.add_cells(kind, nodes)
             for group in groups:
                 contents.add_to_group(self._name(SHAPES[kind].dimension, abs(group)), kind, rows)
+        contents.note_empty(filter(None, self.names.values()))
+        contents.notes += left_out("sections with data or periodic links", self.skipped)
         return contents
 
     def _name(self, dimension: int, group: int) -> str:

@@ -1,4 +1,4 @@
-"""Read the HDF5 files in which MED and XDMF keep their arrays."""
+"""Read the HDF5 files in which MED, XDMF and Exodus keep their arrays."""
 
 import math
 from collections.abc import Iterator
@@ -11,6 +11,8 @@ import numpy as np
 from trrbml import limits
 from trrbml.errors import InputError
 from trrbml.files.meshes.text import check_file
+
+HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 
 
 @contextmanager
@@ -33,8 +35,8 @@ def open_hdf5(path: Path) -> Iterator[Any]:
         raise InputError(f"the HDF5 data are damaged or incomplete ({cause})") from None
 
 
-def read_array(group: Any, name: str) -> np.ndarray:
-    """Return a dataset of numbers, whose claimed size is checked before it is read."""
+def read_array(group: Any, name: str, kinds: str = "iuf") -> np.ndarray:
+    """Return a dataset of these NumPy kinds, whose claimed size is checked before it is read."""
     if name not in group:
         raise InputError(f"the dataset {group.name.rstrip('/')}/{name.lstrip('/')} is missing")
     dataset = group[name]
@@ -44,6 +46,6 @@ def read_array(group: Any, name: str) -> np.ndarray:
     if size and not dataset.is_virtual and not dataset.id.get_storage_size():
         raise InputError(f"the dataset {dataset.name} was never written")
     values = np.asarray(dataset[()])
-    if values.dtype.kind not in "iuf":
+    if values.dtype.kind not in kinds:
         raise InputError(f"the dataset {dataset.name} does not hold numbers")
     return values

@@ -10,6 +10,7 @@ from trrbml.files.meshes.arrays import whole
 from trrbml.files.meshes.boundaries import find_boundaries
 from trrbml.files.meshes.build import build_body, build_mesh
 from trrbml.files.meshes.contents import Contents
+from trrbml.files.meshes.notes import left_out
 from trrbml.files.meshes.shapes import SHAPES, unsupported
 from trrbml.files.meshes.tags import CellBlock, add_tags
 
@@ -21,7 +22,7 @@ def from_meshio(mesh: Any, scale: float) -> Mesh:
         raise InputError(f"expected a path or a meshio.Mesh, got a {type(mesh).__name__}")
     contents = meshio_contents(mesh)
     body = build_body(contents)
-    return build_mesh(body, find_boundaries(body, contents), scale)
+    return build_mesh(body, find_boundaries(body, contents), contents, scale)
 
 
 def meshio_contents(mesh: Any) -> Contents:
@@ -58,6 +59,9 @@ def meshio_contents(mesh: Any) -> Contents:
             if 0 < total == sum(map(np.size, blocks))
         }
         add_tags(contents, [(list(placed.values()), scalars)])
+    else:
+        contents.notes += left_out("arrays of cell data beside the sets", map(str, mesh.cell_data))
+    contents.note_empty(sets)
     return contents
 
 

@@ -16,13 +16,13 @@ import numpy as np
 
 from trrbml import limits
 from trrbml.errors import InputError
-from trrbml.files.meshes import meshio_process
+from trrbml.files.meshes import medit, meshio_process, nastran
 from trrbml.files.meshes.contents import Contents
 from trrbml.files.meshes.objects import meshio_contents
 from trrbml.files.meshes.text import check_file, mesh_bytes
 from trrbml.files.text import utf8_or_cp1252
 
-_NO_VOLUMES = {"obj", "off", "ply", "stl", "svg", "wkt"}
+_TEXT_FORMATS = {"su2", "tecplot", "avsucd"}
 _SECONDS = 30.0
 """meshio's process may take this long, plus the file's size over `_BYTES_PER_SECOND`."""
 _BYTES_PER_SECOND = 1e5
@@ -33,39 +33,57 @@ _SKIPPED_CELLS_WARNING = re.compile(
     r"|expected \d+ markers"
 )
 """These warnings from meshio mean that a part of the mesh is missing."""
+_SU2_NAME = re.compile(r"Surface tag (.+) will be replaced by (\d+)")
+"""meshio gives the names of SU2's markers only in this warning."""
 
 
-def read(path: Path) -> Contents:
-    file_format = _format(path)
+def read(path: Path, file_format: str) -> Contents:
     limits.check_memory("file size", _MEMORY_PER_BYTE * check_file(path))
-    if file_format == "tecplot" and len(re.findall(rb"(?im)^[ \t]*ZONE\b", mesh_bytes(path))) > 1:
-        raise InputError("there are several zones; export exactly one")
+    text = _prepared_text(path, file_format)
+    blocks: list[medit.Block] = []
+    if file_format == "medit" and text is not None:
+        text, blocks = medit.without_second_order(text)
     with TemporaryDirectory() as folder:
-        if file_format == "nastran":
-            path = _bulk_data(path, Path(folder))
-        mesh = _run_meshio(file_format, path, Path(folder, "mesh.pickle"))
+        if text is not None:
+            (path := Path(folder, "mesh.txt")).write_text(text, "ascii", "replace")
+        mesh, remarks = _run_meshio(file_format, path, Path(folder, "mesh.pickle"))
     if np.any(mesh.point_data.get("nastran:ref", 0)):
         raise InputError(
             "GRID: local coordinate systems are not supported; export in the basic one"
         )
-    if file_format == "exodus":
-        _name_blocks(mesh)
+    for kind, nodes, references in blocks:
+        mesh.cells.append(meshio.CellBlock(kind, nodes))
+        mesh.cell_data["medit:ref"].append(references)
     if file_format == "flac3d":
         _localise_sets(mesh)
-    return meshio_contents(mesh)
+    contents = meshio_contents(mesh)
+    names = {number: name for remark in remarks for name, number in _SU2_NAME.findall(remark)}
+    contents.name_groups(contents.dimension - 1, names)
+    contents.notes += [
+        f"meshio reports: {r.rstrip('.')}" for r in remarks if not _SU2_NAME.search(r)
+    ]
+    if file_format == "nastran" and text is not None:
+        nastran.add_properties(contents, text)
+    return contents
 
 
-def _format(path: Path) -> str:
-    for ending, formats in meshio.extension_to_filetypes.items():
-        if path.name.lower().endswith(ending) and formats[0] not in _NO_VOLUMES:
-            return str(formats[0])
-    raise InputError(
-        "unknown mesh format; the name must end in .msh (Gmsh), .xdmf, .med, .inp (Abaqus), .vtu "
-        "or as another volume mesh that meshio reads, such as .vtk, .mesh, .bdf or .exo"
-    )
+def _prepared_text(path: Path, file_format: str) -> str | None:
+    """Return a text file as meshio needs it, or None if meshio is to read the file itself."""
+    if file_format == "nastran":
+        return nastran.bulk_data(mesh_bytes(path))
+    if file_format not in (*_TEXT_FORMATS, "medit"):
+        return None
+    data = mesh_bytes(path)
+    if file_format == "medit" and b"MeshVersionFormatted" not in data:
+        return None
+    text = re.sub(r"\r\n?", "\n", utf8_or_cp1252(data))
+    if file_format == "tecplot" and len(re.findall(r"(?im)^[ \t]*ZONE\b", text)) > 1:
+        raise InputError("there are several zones; export exactly one")
+    return text
 
 
-def _run_meshio(file_format: str, path: Path, out: Path) -> meshio.Mesh:
+def _run_meshio(file_format: str, path: Path, out: Path) -> tuple[meshio.Mesh, list[str]]:
+    """Return the mesh, and the warnings that meshio printed."""
     command = [sys.executable, "-P", meshio_process.__file__, file_format, str(path), str(out)]
     seconds = _SECONDS + path.stat().st_size / _BYTES_PER_SECOND
     try:
@@ -83,32 +101,11 @@ def _run_meshio(file_format: str, path: Path, out: Path) -> meshio.Mesh:
     if isinstance(result, str):
         raise InputError(result)
     printed = re.sub(r"\x1b\[[\d;]*m", "", utf8_or_cp1252(done.stderr))
-    if loss := _SKIPPED_CELLS_WARNING.search(" ".join(printed.split())):
+    printed = " ".join(printed.split())
+    if loss := _SKIPPED_CELLS_WARNING.search(printed):
         raise InputError(f"meshio would leave out a part of the mesh ({loss[0]})")
-    return result
-
-
-def _bulk_data(path: Path, folder: Path) -> Path:
-    """Copy a Nastran file, adding the optional line BEGIN BULK, which meshio needs."""
-    data = mesh_bytes(path)
-    if skipped := re.search(rb"(?im)^(INCLUDE|GRDSET|CQUADX?|CTRIAX|C[A-Z]+\d*(?=\*))\b", data):
-        line = data.count(b"\n", 0, skipped.start()) + 1
-        raise InputError(f"line {line}: meshio cannot read this {utf8_or_cp1252(skipped[0])} card")
-    if b"ENDDATA" not in data:
-        raise InputError("there is no ENDDATA; is the file cut short?")
-    start = b"" if b"BEGIN BULK" in data else b"BEGIN BULK\n"
-    (copy := folder / "mesh.bdf").write_bytes(start + data.decode("ascii", "ignore").encode())
-    return copy
-
-
-def _name_blocks(mesh: meshio.Mesh) -> None:
-    """Make a set of each Exodus block, whose name and number meshio drops."""
-    for index, block in enumerate(mesh.cells):
-        if block.type in ("hexahedron20", "hexahedron27"):
-            raise InputError(f"block {index + 1}: meshio misorders the nodes of a {block.type}")
-        mesh.cell_sets[f"block{index + 1}"] = [
-            np.arange(len(block) if other is block else 0) for other in mesh.cells
-        ]
+    remarks = (remark.strip() for remark in re.split(r"\bWarning: ", printed)[1:])
+    return result, list(dict.fromkeys(remarks))
 
 
 def _localise_sets(mesh: meshio.Mesh) -> None:

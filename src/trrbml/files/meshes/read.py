@@ -14,18 +14,11 @@ from trrbml.fem.mesh import Mesh
 from trrbml.files.meshes.boundaries import find_boundaries, find_separate_boundaries
 from trrbml.files.meshes.build import build_body, build_mesh
 from trrbml.files.meshes.contents import Contents
+from trrbml.files.meshes.formats import mesh_format
+from trrbml.files.meshes.notes import left_out
 
-_MODULES = {
-    ".msh": "gmsh",
-    ".msh2": "gmsh",
-    ".msh4": "gmsh",
-    ".xdmf": "xdmf",
-    ".xmf": "xdmf",
-    ".med": "med",
-    ".inp": "abaqus",
-    ".vtu": "vtu",
-}
-"""Each reader is imported when it is needed, since meshio and h5py are slow to load."""
+_READERS = {"gmsh", "xdmf", "med", "abaqus", "vtu", "exodus", "netgen"}
+"""These formats have modules of their own, imported when needed as meshio is slow to load."""
 
 
 def read_mesh(
@@ -46,14 +39,25 @@ def read_mesh(
         boundaries = find_boundaries(body, contents)
     if boundary_file is not None:
         with _reading(boundary_file):
-            boundaries |= find_separate_boundaries(body, _read(Path(boundary_file)))
+            second = _read(Path(boundary_file))
+            boundaries |= (more := find_separate_boundaries(body, second))
+        facets = len(body.axes) - 1
+        contents.aliases -= {(facets, name) for name in more}
+        contents.aliases |= {alias for alias in second.aliases if alias[0] == facets}
+        name = Path(boundary_file).name
+        second.notes += left_out("node sets", (n for n in second.node_sets if n not in more))
+        contents.notes += [f"{name}: {note}" for note in second.notes]
+        contents.warnings += [f"{name}: {warning}" for warning in second.warnings]
     with _reading(path):
-        return build_mesh(body, boundaries, scale)
+        return build_mesh(body, boundaries, contents, scale)
 
 
 def _read(path: Path) -> Contents:
-    module = import_module(f"{__package__}.{_MODULES.get(path.suffix.lower(), 'others')}")
-    contents: Contents = module.read(path)
+    contents: Contents
+    if (name := mesh_format(path)) in _READERS:
+        contents = import_module(f"{__package__}.{name}").read(path)
+    else:
+        contents = import_module(f"{__package__}.others").read(path, name)
     return contents
 
 

@@ -9,12 +9,13 @@ class Shape(NamedTuple):
     dimension: int
     corners: int
     nodes: int
-    side_kind: str = ""
     sides: tuple[tuple[int, ...], ...] = ()
     """Each side lists its nodes, corners first.
 
     The sides are in the order of Abaqus's S1, S2, ...
     """
+    side_kinds: tuple[str, ...] = ()
+    """This gives the cell type of each side."""
 
 
 _ENDS = ((0,), (1,))
@@ -29,6 +30,8 @@ _HEXAHEDRON = (
     (2, 3, 7, 6, 10, 19, 14, 18, 23),
     (3, 0, 4, 7, 11, 16, 15, 19, 20),
 )
+_WEDGE = ((0, 2, 1), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5))
+_PYRAMID = ((0, 3, 2, 1), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4))
 
 SHAPES = {"vertex": Shape(0, 1, 1)}
 for _kind, _corners, _nodes, _side, _sides in [
@@ -49,9 +52,11 @@ for _kind, _corners, _nodes, _side, _sides in [
         SHAPES[_side].dimension + 1,
         _corners,
         _nodes,
-        _side,
         tuple(side[: SHAPES[_side].nodes] for side in _sides),
+        (_side,) * len(_sides),
     )
+SHAPES["wedge"] = Shape(3, 6, 6, _WEDGE, ("triangle",) * 2 + ("quad",) * 3)
+SHAPES["pyramid"] = Shape(3, 5, 5, _PYRAMID, ("quad",) + ("triangle",) * 4)
 
 
 def kind_with(dimension: int, nodes: int) -> str | None:
@@ -63,5 +68,5 @@ def kind_with(dimension: int, nodes: int) -> str | None:
 def unsupported(kind: str) -> InputError:
     return InputError(
         f"cells of type {kind} are not supported; use lines, triangles, quadrilaterals, "
-        "tetrahedra or hexahedra, of first or second order"
+        "tetrahedra or hexahedra of first or second order, or prisms or pyramids of first order"
     )

@@ -45,6 +45,8 @@ _ANY_SIZE = {
     70: ("quad", "quad9"),
     71: ("tetra", "tetra10"),
     72: ("hexahedron",),
+    73: ("wedge",),
+    74: ("pyramid",),
 }
 """VTK's polygons, Lagrange cells and the like are read if they have these types' nodes."""
 
@@ -145,6 +147,8 @@ def _add_piece(contents: Contents, piece: _PieceReader) -> Part:
             kind, nodes = _kind(code, width), table[part]
             if code in (_PIXEL, _VOXEL):
                 nodes = nodes[:, [0, 1, 3, 2, 4, 5, 7, 6][:width]]
+            elif kind == "wedge":  # VTK's triangles run the other way round.
+                nodes = nodes[:, [0, 2, 1, 3, 5, 4]]
             placed.append((kind, positions[part], contents.add_cells(kind, nodes, among)))
     return placed, {name: np.concatenate(blocks) for name, blocks in piece.cell_data.items()}
 
