@@ -17,16 +17,6 @@ CLEAN = "t,a,b\n0,1.5,-2\n60,2.25,3\n120,1234.5,4\n"
 TIMES, A, B = [0, 60, 120], [1.5, 2.25, 1234.5], [-2, 3, 4]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, time="t", columns=("a", "b"), saved_as="utf-8", **options):
-        path = tmp_path / "log.csv"
-        path.write_bytes(text.encode(saved_as))
-        return read_log(path, time=time, columns=columns, **options)
-
-    return read
-
-
 def dated(stamps, separator=";"):
     rows = [("t", "a", "b"), *((stamp, f"{i}.5", "-5") for i, stamp in enumerate(stamps))]
     return "".join(separator.join(row) + "\n" for row in rows)
@@ -249,7 +239,6 @@ def test_decimal_mark_in_doubt(read):
         (CLEAN.replace("60,", ","), "line 3, column 't': the time is missing"),
         (CLEAN.replace("60,", "####,"), "line 3, column 't'"),
         (CLEAN + "90,1,1\n", "line 5, column 't': time runs backwards"),
-        (CLEAN + "120,1234.5,5\n", "line 5, column 'b'.*also on line 4"),
         (CLEAN + "t,b,a\n180,1,2\n", "line 5: a new header"),
     ],
 )

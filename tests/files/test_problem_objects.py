@@ -22,6 +22,7 @@ def driven(data):
         data=data,
         regions={"all": UNIT},
         boundaries={"left": {"temperature": {"column": "T"}}},
+        initial={"temperature": "steady"},
         sensors={"face": {"mean": "left"}},
     )
 
@@ -161,3 +162,66 @@ def test_doubtful_bodies(changes, warning):
     sections = {"mesh": marked("twin", 1), "regions": {"all": UNIT}, "boundaries": HELD}
     (found,) = steady(**sections | changes).warnings
     assert warning in found
+
+
+LOCAL = [f"2024-10-27 {clock}" for clock in ("01:30", "02:00", "02:30", "02:00", "02:30", "03:00")]
+HALF_HOURS = list(range(0, 10800, 1800))
+
+
+@pytest.mark.parametrize(
+    ("table", "keys"),
+    [
+        ({"T": VALUES}, {"spacing": 1800}),
+        ({"t": np.arange(8) / 2, "T": [*VALUES, 7, 8]}, {"time": "t", "time_unit": "h", "to": 2.5}),
+        ({"t": LOCAL, "T": VALUES}, {"time": "t", "time_zone": "Europe/Rome", "to": LOCAL[-1]}),
+        ({"t": [f"{d}Z" for d in DATES], "T": VALUES}, {"time": "t", "time_zone": "Asia/Tokyo"}),
+        (
+            {"t": [f"{date:%d.%m.%y %Hh%M}" for date in DATES.tolist()], "T": VALUES},
+            {"time": "t", "date_format": "%d.%m.%y %Hh%M"},
+        ),
+        ({"t": HALF_HOURS, "T": [1, "bad", "3", 0, 5, 6]}, {"time": "t", "missing": ["bad", 0]}),
+        ({"t": HALF_HOURS, "T": np.array([1, 0, 3, 4, 5, 6.0])}, {"time": "t", "missing": 0}),
+        (
+            {"t": np.repeat(HALF_HOURS, 2), "id": [7, 8] * 6, "T": np.arange(1, 13) / 2},
+            {"time": "t", "where": {"id": 8}},
+        ),
+    ],
+)
+def test_the_keys_of_a_log_apply_to_a_table(table, keys):
+    untouched = copy.deepcopy(table)
+    problem = driven({"file": table, **keys})
+    assert (problem.dt, problem.warnings) == (1800, ())
+    assert readings(problem)["face"] == pytest.approx(VALUES)
+    np.testing.assert_equal(table, untouched)
+
+
+@pytest.mark.parametrize(
+    ("table", "warning"),
+    [
+        ({"t": HALF_HOURS, "T": [1, 2, -9.9e37, 4, 5, 6]}, "row 3, column 'T': -9.9e+37"),
+        ({"t": 1.7e12 + np.array(HALF_HOURS), "T": VALUES}, "milliseconds since 1970"),
+        ({"t": HALF_HOURS, "sensor": ["in", "out"] * 3, "T": VALUES}, "long format"),
+    ],
+)
+def test_a_table_draws_the_warnings_of_a_log(table, warning):
+    problem = driven(table)
+    assert [warning in found for found in problem.warnings] == [True]
+    assert readings(problem)["face"] == pytest.approx(VALUES)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({}, "the key `time` is missing; .* `spacing`"),
+        ({"time": "t"}, "stands still.*long format"),
+        ({"time": "t", "separator": ";"}, "`separator` is for files"),
+        ({"time": "t", "where": {"id": "c"}}, "no row has 'c'"),
+        ({"time": "t", "where": {"di": "a"}}, r"\[data\] where: there is no column 'di'"),
+        ({"time": "t", "where": "a"}, r"\[data\] where: expected"),
+        ({"time": "t", "missing": [[1]]}, r"\[data\] missing: expected"),
+        ({"spacing": 0}, "expected a positive number"),
+    ],
+)
+def test_bad_keys_for_a_table(keys, message):
+    with pytest.raises(trrbml.InputError, match=message):
+        driven({"file": {"t": [0, 0, 1, 1], "id": list("abab"), "T": [1, 5, 2, 6]}, **keys})

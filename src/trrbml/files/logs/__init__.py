@@ -1,11 +1,19 @@
 """Read logs of measurements, in the forms in which loggers and spreadsheets save them.
 
-`delimited` and `workbook` turn a file into rows of cells, `header` and `layout` find the columns
-and the data among them, and `table` gathers the cells that are asked for. `numbers` and `dates`
-read cells, `timeline` reads the column of times, `selection` picks the rows, and `reader` puts
-these together.
+`reader` takes a file through these stages, under the `settings` of a [data] section:
+
+1. `delimited`, `spaced` and `workbook` turn it into rows of cells, and `framing` and `labview`
+   take away what some programs write around those.
+2. `header` and `layout` find the columns and the data, and `table` gathers the cells.
+3. `timeline` reads the times, with the help of `dates`, `date_order`, `clocks` and `units`.
+4. `selection` picks the rows, and checks them for damage.
+5. `readings` reads each column, with the help of `numbers`, `outliers` and `long_format`.
+
+The words and codes that instruments use are tables in `instruments`. `survey` runs the same
+stages on a file of which nothing is known yet.
 """
 
 from trrbml.files.logs.reader import Log, read_log
+from trrbml.files.logs.settings import Settings
 
-__all__ = ["Log", "read_log"]
+__all__ = ["Log", "Settings", "read_log"]

@@ -8,14 +8,19 @@ exactly; NaN is an unreadable one.
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import date
+from dataclasses import dataclass, replace
+from datetime import date, datetime
 from functools import lru_cache
 
 import numpy as np
 
+from trrbml.files.logs.instruments import AFTERNOON, MORNING, OTHER_ZONE, ZONE_HOURS
+
 SECOND = 1e6
 DAY = 86400 * SECOND
+EPOCH = datetime(1970, 1, 1)
+LAST_DAY = 2932896 * DAY
+"""This is 31 December 9999, the last day that `datetime` can hold."""
 ORDERS = ("dmy", "mdy", "ymd")
 
 _MONTH_NAMES = (
@@ -39,27 +44,31 @@ _MONTHS = {
     for length in range(3, len(name) + 1)
     if name[:length] != "jui"
 }
-_ZONE_HOURS = {
-    "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1,
-    "mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13,
-    "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7,
-}  # fmt: skip
+_AM, _PM = (
+    "|".join(word.replace(".", r"\.\s?") for word in words) for words in (MORNING, AFTERNOON)
+)
+_HALF = rf"(?:(?P<am>{_AM}|a\sm)|(?P<pm>{_PM}|p\sm))\.?"
 _CLOCK = re.compile(
-    r"(?P<hour>\d{1,6}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r"(?:\s*(?P<half>[ap])\.?\s?m\.?)?"
-    rf"(?:\s*(?P<zone>{'|'.join(_ZONE_HOURS)})(?![a-z]))?"
+    r"(?P<hour>\d{1,6}):(?P<minute>\d\d|\d(?=:))"
+    r"(?::(?P<second>\d\d?(?:[.,]\d+|:\d{3})?))?"
+    rf"(?:\s*{_HALF}(?![^\W\d]))?"
+    rf"(?:\s*(?:(?P<zone>{'|'.join(ZONE_HOURS)})|(?-i:{OTHER_ZONE}))(?![a-z]))?"
     r"(?:\s*(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?)?",
     re.IGNORECASE,
 )
+_HALF_FIRST = re.compile(rf"(?P<half>{_HALF})\s*(?P<clock>\d[\d:.]+)", re.IGNORECASE)
+_CJK_CLOCK = re.compile(r"(\d+)[时時시]\s?(\d+)[分분]\s?(\d+)[秒초]")
+_ZONE_NAME = re.compile(rf"(?:{OTHER_ZONE})$", re.MULTILINE)
+_DAY_DIRECTIVE = re.compile("%[dejxcUWV]|%[mbBYy]")
+_CLOCK_DIRECTIVE = re.compile("%[HIMSXc]")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T _-]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)?(Z|[-+][\d:]+)?")
 _DOTTED_CLOCK = re.compile(r"(.{6,}[ T])(\d\d?)\.(\d\d)(?:\.(\d\d))?")
 _FILLER = re.compile(
-    r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th|t$|_$)|\b(?:at|of|de)\b|[年月日]"
+    r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th|t$|_$)|\b(?:at|of|de)\b|[年月日년월일]"
 )
 _FIELD = r"(\d{4}|\d\d?|[^\W\d_]{3,10})"
 _DAY = re.compile(r"[-/., ]+".join([_FIELD] * 3))
 _PACKED_DAY = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)|(\d\d?)([a-z]{3})(\d{4}|\d\d)")
-_EPOCH = date(1970, 1, 1).toordinal()
 _LONGEST = 80
 """A cell with this many characters or more is not a timestamp."""
 
@@ -73,6 +82,8 @@ class Timestamps:
     clock: np.ndarray
     offset: np.ndarray
     """Each row's time zone has this offset from UTC, which is NaN where none is given."""
+    unknown_zones: list[str]
+    """The column has these abbreviations of zones, whose offsets are not known."""
 
     @classmethod
     def read(cls, cells: Sequence[str]) -> "Timestamps":
@@ -83,7 +94,16 @@ class Timestamps:
             day_of_row.append(days.setdefault(day, len(days)))
             clock_of_row.append(clocks.setdefault(clock, len(clocks)))
         times = np.array([read_clock(clock) for clock in clocks])[clock_of_row]
-        return cls(list(days), np.array(day_of_row), times[:, 0], times[:, 1])
+        text = "\n".join(clocks)
+        zones = set(_ZONE_NAME.findall(text)) if text.lower() != text else set()
+        unknown = sorted(zone for zone in zones if zone.lower() not in ZONE_HOURS)
+        return cls(list(days), np.array(day_of_row), times[:, 0], times[:, 1], unknown)
+
+    def with_fractions(self, seconds: np.ndarray | None) -> "Timestamps":
+        """Add parts of a second from a column of their own, unless the clocks have them too."""
+        if seconds is None or (self.clock % SECOND > 0).any():
+            return self
+        return replace(self, clock=self.clock + np.rint(seconds * SECOND))
 
     def local(self, order: str | None) -> np.ndarray:
         """Return the local times. With no ``order``, the cells are times of day without a date."""
@@ -96,14 +116,10 @@ class Timestamps:
 
 def split_timestamp(cell: str) -> tuple[str, str]:
     """Split a timestamp into its date and its time of day, either of which may be empty."""
-    cell = cell.strip()
+    cell = cell.strip() if cell.isascii() else _western(cell.strip())
     colon = cell.find(":")
     if colon < 0:
-        if match := _COMPACT.fullmatch(cell):
-            return match[1], f"{match[2]}:{match[3]}:{match[4] or '00'}{match[5] or ''}"
-        if len(cell) < _LONGEST and (match := _DOTTED_CLOCK.fullmatch(cell)):
-            return match[1], f"{match[2]}:{match[3]}:{match[4] or '00'}"
-        return cell or "?", ""
+        return _split_without_colon(cell)
     if colon > 8 and len(cell) - colon <= 6 and cell[colon - 3] in " T":
         return cell[: colon - 2], cell[colon - 2 :]
     if len(cell) < _LONGEST and (match := _CLOCK.search(cell)):
@@ -113,6 +129,41 @@ def split_timestamp(cell: str) -> tuple[str, str]:
     return cell, ""
 
 
+def _split_without_colon(cell: str) -> tuple[str, str]:
+    if match := _COMPACT.fullmatch(cell):
+        return match[1], f"{match[2]}:{match[3]}:{match[4] or '00'}{match[5] or ''}"
+    if len(cell) < _LONGEST and (match := _DOTTED_CLOCK.fullmatch(cell)):
+        return match[1], f"{match[2]}:{match[3]}:{match[4] or '00'}"
+    return cell or "?", ""
+
+
+def _western(cell: str) -> str:
+    """Respell a Chinese, Japanese or Korean time of day, whose AM or PM comes first."""
+    if len(cell) >= _LONGEST:
+        return cell
+    cell = _CJK_CLOCK.sub(r"\1:\2:\3", cell)
+    match = _HALF_FIRST.search(cell)
+    if not match or match["half"].isascii() or ":" not in match["clock"]:
+        return cell
+    return f"{cell[: match.start()]} {match['clock']} {match['half']}{cell[match.end() :]}".strip()
+
+
+def respell(cell: str, pattern: str) -> str:
+    """Return a cell that matches a `strptime` pattern in ISO form, and any other as "".
+
+    A pattern for the date alone may be followed by a time of day in a usual spelling.
+    """
+    has_clock = _CLOCK_DIRECTIVE.search(pattern)
+    day, clock = split_timestamp(cell) if ":" in cell and not has_clock else (cell, "")
+    try:
+        moment = datetime.strptime(day.strip(), pattern.strip())
+    except ValueError:
+        return ""
+    if not has_clock:
+        return f"{moment.date().isoformat()} {clock}".strip()
+    return (moment if _DAY_DIRECTIVE.search(pattern) else moment.timetz()).isoformat()
+
+
 def read_clock(text: str) -> tuple[float, float]:
     """Return the time since midnight and the offset of the zone."""
     if not text:
@@ -120,19 +171,26 @@ def read_clock(text: str) -> tuple[float, float]:
     if not (match := _CLOCK.fullmatch(text)):
         return math.nan, math.nan
     hour, minute = int(match["hour"]), int(match["minute"])
-    second = float((match["second"] or "0").replace(",", "."))
-    if minute > 59 or second >= 61 or (match["half"] and hour > 12):
+    second = float((match["second"] or "0").replace(",", ".").replace(":", "."))
+    has_half = match["am"] or match["pm"]
+    if minute > 59 or second >= 61 or (has_half and hour > 12) or int(match["hours"] or 0) > 14:
         return math.nan, math.nan
-    if match["half"]:
-        hour = hour % 12 + 12 * (match["half"] in "pP")
-    offset = math.nan
-    if match["sign"]:
-        if int(match["hours"]) > 14:
-            return math.nan, math.nan
-        offset = int(match["sign"] + "1") * (60 * int(match["hours"]) + int(match["minutes"] or 0))
-    elif match["zone"]:
-        offset = 60 * _ZONE_HOURS.get(match["zone"].casefold(), math.nan)
-    return round((3600 * hour + 60 * minute + second) * SECOND), 60 * SECOND * offset
+    if has_half:
+        hour = hour % 12 + 12 * bool(match["pm"])
+    return round((3600 * hour + 60 * minute + second) * SECOND), 60 * SECOND * _offset(match)
+
+
+def _offset(clock: re.Match[str]) -> float:
+    """Return the minutes by which a clock's zone is ahead of UTC, or NaN if that is not known."""
+    if clock["sign"]:
+        return int(clock["sign"] + "1") * (60 * int(clock["hours"]) + int(clock["minutes"] or 0))
+    return 60 * ZONE_HOURS.get((clock["zone"] or "").casefold(), math.nan)
+
+
+def has_unknown_zone(cell: str) -> bool:
+    """Return whether a cell ends in what may be a time zone, or just as well a word like HOT."""
+    found = _ZONE_NAME.search(cell)
+    return found is not None and found[0].lower() not in ZONE_HOURS
 
 
 def read_day(text: str, order: str) -> float:
@@ -142,12 +200,7 @@ def read_day(text: str, order: str) -> float:
     """
     if not (fields := _fields(text)):
         return math.nan
-    if len(fields[0]) == 4 and fields[0].isdecimal():
-        order = "ymd"
-    elif fields[0] in _MONTHS:
-        order = "mdy"
-    elif fields[1] in _MONTHS and (order == "mdy" or len(fields[2]) == 4):
-        order = "dmy"
+    order = _evident_order(fields, order)
     year, month, day = (fields[order.index(letter)] for letter in "ymd")
     if len(year) == 2:
         year = ("19" if year >= "69" else "20") + year
@@ -157,7 +210,15 @@ def read_day(text: str, order: str) -> float:
         start = date(int(year), _MONTHS.get(month) or int(month), int(day))
     except ValueError:
         return math.nan
-    return (start.toordinal() - _EPOCH) * DAY
+    return (start.toordinal() - EPOCH.toordinal()) * DAY
+
+
+def _evident_order(fields: list[str], order: str) -> str:
+    if len(fields[0]) == 4 and fields[0].isdecimal():
+        return "ymd"
+    if fields[0] in _MONTHS:
+        return "mdy"
+    return "dmy" if fields[1] in _MONTHS and (order == "mdy" or len(fields[2]) == 4) else order
 
 
 def is_date(cell: str) -> bool:
@@ -170,7 +231,8 @@ def is_date(cell: str) -> bool:
 
 def is_clock(cell: str) -> bool:
     """Return whether a cell is a time of day without a date."""
-    return ":" in cell and not math.isnan(read_clock(cell.strip())[0])
+    cell = cell.strip() if cell.isascii() else _western(cell.strip())
+    return ":" in cell and not math.isnan(read_clock(cell)[0])
 
 
 @lru_cache(maxsize=1024)

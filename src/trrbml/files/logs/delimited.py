@@ -4,48 +4,59 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
-from functools import lru_cache
+from itertools import chain
 
-from trrbml.files.logs.dates import is_clock, is_date, split_timestamp
+from trrbml.files.logs import framing, labview
+from trrbml.files.logs.header import time_kind
 from trrbml.files.logs.numbers import is_missing, is_number
-from trrbml.files.logs.source import COMMENT_MARKS, Row, Source
+from trrbml.files.logs.settings import Settings
+from trrbml.files.logs.source import COMMENT_MARKS, Row, Source, shown
+from trrbml.files.logs.spaced import join_dates, spaced_rows, split_names, split_words
 from trrbml.limits import MAX_ROWS, check_count, check_memory
 
 _SEPARATORS = "\t;|, "
-_DECLARATION = re.compile(r'"?sep=(\\t|[^"\w])"?[,;\t ]*', re.IGNORECASE)
-_WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
-_NAME_WITH_UNIT = re.compile(r"\S+(?:\s+(?:\[[^][]*\]|\([^()]*\)|°\S+))?")
-_CLOCK_NAME = re.compile(r"time|clock|hour|hh|utc|zeit|heure|\bh?ora|tijd|\btid", re.IGNORECASE)
+_UNSPLIT = re.compile(r"[,;|][-+]?[\d.]+(?:$|[,;|])|^[-+\d.]+[,;|]")
+"""A word of this form has a number that some other separator would set free."""
+_UNSPLIT_PENALTY = 1e-3
+"""This factor lets that separator win over spaces, even if it leaves a date unreadable."""
+_WELL_READ = 0.25
+"""Lines for which no separator scores this much, such as names, decide only if all are so."""
 _SAMPLED_LINES = 24
 """The separator is chosen from about this many lines."""
 _SAMPLED_CHARACTERS = 400
 """Only this many characters of each sampled line are examined."""
 _LINES_IN_CELL = 20
 """A quoted cell may continue over this many more lines."""
-_WORDS_IN_DATE = 8
-"""A date between spaces has at most this many words."""
 _BYTES_PER_LINE = 400
 """Parsing takes about this much memory for each line."""
 
 
-def open_text(text: str, name: str) -> Source:
-    """Return the rows of ``text``, cut at the separator that it declares or that suits it best."""
+def open_text(text: str, name: str, settings: Settings) -> Source:
+    """Return the rows of ``text``, cut at the separator that is declared or that suits it best."""
     count = text.count("\n")
     check_count(name, count, MAX_ROWS, "lines")
     check_memory(name, count * _BYTES_PER_LINE + 2 * len(text))
     lines = text.split("\n")
+    declared = framing.take_declared_separator(lines)
+    source = Source(name, iter(()), settings.separator or declared)
+    if signature := labview.SIGNATURE.match(text):
+        source.separator = source.separator or signature[1] or ("\t" if "\t" in text else ",")
+        rows = _rows(lines, source.separator)
+        source.rows = labview.plain_rows(source, rows, warns=settings.spacing is None)
+        return source
+    framing.blank_settings(lines)
+    if payloads := framing.monitor_payloads(_sample(lines)):
+        source.separator = source.separator or _monitor_separator(source, payloads, settings)
+        framing.split_monitor_stamps(lines, source.separator)
     sample = _sample(lines)
-    if declared := _DECLARATION.fullmatch(lines[0]):
-        separator, lines[0] = declared[1].replace("\\t", "\t"), ""
+    source.separator = source.separator or _best_separator(sample, settings) or _commonest(text)
+    if source.separator == " ":
+        source.rows = spaced_rows(source, lines, sample, settings.date_format)
     else:
-        fits = {mark: sum(_separator_score(line, mark) for line in sample) for mark in _SEPARATORS}
-        if not any(fits.values()):
-            fits = {
-                mark: text.count(mark, 0, _SAMPLED_CHARACTERS) for mark in _SEPARATORS.strip(" ")
-            }
-        separator = max(fits, key=fits.__getitem__)
-    rows = _spaced_rows(lines, sample) if separator == " " else _rows(lines, separator)
-    return Source(name, rows, separator)
+        source.rows = _with_commented_names(
+            _rows(lines, source.separator), sample, source.separator
+        )
+    return source
 
 
 def _sample(lines: list[str]) -> list[str]:
@@ -55,19 +66,63 @@ def _sample(lines: list[str]) -> list[str]:
     return spread[:: max(1, len(spread) // _SAMPLED_LINES)]
 
 
-def _separator_score(line: str, separator: str) -> float:
+def _best_separator(sample: list[str], settings: Settings) -> str | None:
+    """Return the separator that gives the most readable values, unless none gives any."""
+    marks = _SEPARATORS
+    if settings.decimal == "," and all(map(is_number, sample[1:])):
+        return marks[0]  # There is a single column.
+    scores = [[_score(line, mark, settings.date_format) for mark in marks] for line in sample]
+    scores = [line for line in scores if max(line) >= _WELL_READ] or scores
+    totals = dict(zip(marks, map(sum, zip(*scores, strict=True)), strict=False))
+    return max(totals, key=totals.__getitem__) if any(totals.values()) else None
+
+
+def _commonest(text: str) -> str:
+    return max(_SEPARATORS.strip(" "), key=lambda mark: text.count(mark, 0, _SAMPLED_CHARACTERS))
+
+
+def _monitor_separator(source: Source, payloads: list[str], settings: Settings) -> str:
+    """Return the separator of what a device printed to the serial monitor."""
+    separator = _best_separator(payloads, settings) or " "
+    if separator == "," and is_number(payloads[-1]) and settings.decimal is None:
+        source.warnings.append(
+            f"{source.name}: {shown(payloads[-1])} is read as two numbers; "
+            '`decimal` in [data] settles it, as "." for two or "," for one'
+        )
+    return separator
+
+
+def _score(line: str, separator: str, pattern: str | None) -> float:
     """Score from 0 to 1 how much of a line this separator splits into readable values."""
     line = line[:_SAMPLED_CHARACTERS]
-    cells = _join_dates(_words(line)) if separator == " " else _cells(line, separator)
+    cells = join_dates(split_words(line), pattern) if separator == " " else _cells(line, separator)
     if len(cells) < 2:
         return 0.0
-    sizes = [len("".join(cell.split())) for cell in cells]
-    read = sum(size for size, cell in zip(sizes, cells, strict=True) if _is_value(cell))
-    return (read / max(sum(sizes), 1)) ** 2
+    unread = [cell for cell in cells if not _is_value(cell, pattern)]
+    size, lost = (len("".join("".join(part).split())) for part in (cells, unread))
+    score = ((size - lost) / max(size, 1)) ** 2
+    is_unsplit = separator == " " and any(map(_UNSPLIT.search, unread))
+    return score * _UNSPLIT_PENALTY if is_unsplit else score
 
 
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_missing(cell) or is_clock(cell) or is_date(cell)
+def _is_value(cell: str, pattern: str | None) -> bool:
+    return bool(is_missing(cell) or time_kind(cell) or (pattern and time_kind(cell, pattern)))
+
+
+def _with_commented_names(rows: Iterator[Row], sample: list[str], separator: str) -> Iterator[Row]:
+    """Split comments above the data into names, if they lack the separator but fit the columns."""
+    widths = Counter(len(_cells(line, separator)) for line in sample).most_common(1)
+    top = []
+    for line, cells in rows:
+        is_comment = len(cells) == 1 and cells[0].startswith(COMMENT_MARKS)
+        if is_comment and widths:
+            names = split_names(cells[0], widths[0][:1])
+            fits = len(names) == widths[0][0] and not any(map(time_kind, names))
+            cells = names if fits else cells
+        top.append((line, cells))
+        if not is_comment:
+            break
+    return chain(top, rows)
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -107,108 +162,8 @@ def _continued(lines: list[str], number: int, separator: str) -> Row | None:
         return None
     for end, line in enumerate(lines[number : number + _LINES_IN_CELL], number + 1):
         inside = line.partition('"')[0].split(separator)[:-1]
-        if any(is_number(cell) or is_date(cell) for cell in inside):
+        if any(time_kind(cell) in ("number", "date") for cell in inside):
             break
         if cells := _quoted_cells("\n".join(lines[number - 1 : end]), separator):
             return end, cells
     return None
-
-
-def _spaced_rows(lines: list[str], sample: list[str]) -> Iterator[Row]:
-    """Split lines at runs of spaces, keeping dates and names that contain spaces whole.
-
-    A date is one cell with its time of day, unless the header has a name for each.
-    """
-    rows = [words for words in map(_words, sample) if _starts_data(words)] or [[]]
-    count = Counter(map(len, rows)).most_common(1)[0][0]
-    typical = next(words for words in rows if len(words) == count)
-    spans = _date_spans(typical)
-    width = len(_joined(typical, spans))
-    date_at, date_end = spans[0] if spans else (0, 0)
-    has_clock = any(":" in word for word in typical[date_at:date_end])
-    apart = False
-    for number, line in enumerate(lines, 1):
-        words = _words(line)
-        if not words:
-            continue
-        if not (words[0][:1].isdigit() or _starts_data(words)):
-            names = _names(line, (width, width + has_clock))
-            if has_clock and len(names) == width + 1 and _CLOCK_NAME.search(names[date_at + 1]):
-                apart = True
-            yield number, names
-            continue
-        if spans:
-            last = date_end - 1
-            as_usual = len(words) == count and words[last].isalpha() == typical[last].isalpha()
-            words = _joined(words, spans) if as_usual else _join_dates(words)
-        if apart and date_at < len(words) and ":" in words[date_at]:
-            words[date_at : date_at + 1] = split_timestamp(words[date_at])
-        yield number, words
-
-
-def _words(line: str) -> list[str]:
-    if '"' not in line and line.isascii():
-        return line.split()
-    # No-break spaces mark thousands.
-    words = _WORD.findall(re.sub("(?<=[0-9])[\u00a0\u202f](?=[0-9]{3})", "'", line))
-    return [quoted or bare for quoted, bare in words]
-
-
-def _starts_data(words: list[str]) -> bool:
-    if not words or words[0].startswith(COMMENT_MARKS):
-        return False
-    return any(map(is_number, words)) and (len(words) > 1 or is_number(words[0]))
-
-
-def _names(line: str, widths: tuple[int, int]) -> list[str]:
-    """Cut a line of text in the first way that gives a name to each column."""
-    line = line.strip()
-    bare = line.lstrip("".join(COMMENT_MARKS) + " ")
-    ways = [
-        way
-        for text in (bare, line)
-        for way in (re.split(r"\s{2,}|\t", text), _NAME_WITH_UNIT.findall(text), _words(text))
-        if '"' not in "".join(way)
-    ]
-    names = next((way for width in widths for way in ways if len(way) == width), _words(line))
-    if names and bare != line and not names[0].startswith(COMMENT_MARKS):
-        names[0] = line[0] + names[0]
-    return names
-
-
-def _date_spans(words: list[str]) -> list[tuple[int, int]]:
-    """Return the runs of several words that spell one date."""
-    spans, start = [], 0
-    while start < len(words):
-        end = start + 1
-        if not is_number(words[start]) or "".join(words[end : end + 1])[:3].isalpha():
-            ends = range(min(start + _WORDS_IN_DATE, len(words)), end, -1)
-            end = next((e for e in ends if _is_date_phrase(tuple(words[start:e]))), end)
-        if end > start + 1:
-            spans.append((start, end))
-        start = end
-    return spans
-
-
-@lru_cache(maxsize=1024)
-def _is_date_phrase(words: tuple[str, ...]) -> bool:
-    """Return whether the words form one date.
-
-    A last word that could be a reading, such as -5 or 12.30, is not taken for a time zone or a time
-    of day.
-    """
-    last = words[-1]
-    if is_missing(last) or (is_number(last) and not re.fullmatch(r"[-+]0\d\d\d|\d{4}|\d\d", last)):
-        return False
-    return is_date(" ".join(words)) and not is_number(" ".join(words))
-
-
-def _join_dates(words: list[str]) -> list[str]:
-    return _joined(words, _date_spans(words))
-
-
-def _joined(words: list[str], spans: list[tuple[int, int]]) -> list[str]:
-    cells = words.copy()
-    for start, end in reversed(spans):
-        cells[start:end] = [" ".join(words[start:end])]
-    return cells

@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from trrbml.errors import InputError, suggestion
-from trrbml.files.logs.dates import is_clock, is_date
+from trrbml.files.logs.dates import is_clock, is_date, respell
 from trrbml.files.logs.numbers import is_missing, is_number
 from trrbml.files.logs.source import COMMENT_MARKS, Row, Source
 from trrbml.files.text import misdecoded_forms
@@ -15,8 +15,13 @@ _DATA_ABOVE_HEADER = 100
 """The search for the header ends after this many rows of data."""
 
 
-def time_kind(cell: str) -> str | None:
-    """Return which of "date", "number" and "clock" a cell is, if any."""
+def time_kind(cell: str, pattern: str | None = None) -> str | None:
+    """Return which of "date", "number" and "clock" a cell is, if any.
+
+    Given the ``pattern`` of `date_format`, the cell must match it.
+    """
+    if pattern:
+        cell = respell(cell, pattern)
     if is_date(cell):
         return "date"
     return "number" if is_number(cell) else "clock" if is_clock(cell) else None

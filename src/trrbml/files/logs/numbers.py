@@ -10,12 +10,9 @@ from itertools import filterfalse, islice
 
 import numpy as np
 
+from trrbml.files.logs.instruments import MISSING_WORDS
 from trrbml.files.logs.source import Source, shown
 
-_MISSING = frozenset(
-    {"", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "<na>", "null", "none", "nil", "missing"}
-    | {"#n/a", "#na", "#nv", "#n/d", "#n/b", "-", "--", "---", "----", "–", "—", "?"}
-)
 _OTHER_MARK = {".": ",", ",": "."}
 _GROUPING = " '’\u00a0\u202f\u2009"
 _NUMBER = {
@@ -42,7 +39,7 @@ class NumericCell(str):
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in _MISSING
+    return cell.strip().lower() in MISSING_WORDS
 
 
 def is_number(cell: str) -> bool:
@@ -79,13 +76,13 @@ class NumberReader:
         """Return the values of ``cells``, as `to_number` gives them."""
         text = "".join(cells)
         if "." not in text and "," not in text:
-            return _to_numbers(cells, ".")
+            return to_numbers(cells, ".")
         mark = (
             self.declared
             or infer_decimal_mark(cells)
             or self._mark_from_context(cells, lines, column)
         )
-        values = _to_numbers(cells, mark)
+        values = to_numbers(cells, mark)
         if not self.declared and _OTHER_MARK[mark] in text:
             self._check_thousands(cells, lines, column, values, mark)
         return values
@@ -146,7 +143,7 @@ def _only_mark(cell: str) -> str | None:
     return marks[0] if len(marks) == 1 else None
 
 
-def _to_numbers(cells: Sequence[str], mark: str) -> np.ndarray:
+def to_numbers(cells: Sequence[str], mark: str) -> np.ndarray:
     """Apply `to_number` to each cell, through NumPy where that gives the same values."""
     values = np.empty(len(cells))
     for start in range(0, len(cells), _BLOCK):

@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from trrbml.errors import InputError
-from trrbml.files.logs.dates import SECOND
+from trrbml.files.logs import clocks
 from trrbml.files.logs.numbers import is_missing, is_number
 from trrbml.files.logs.source import COMMENT_MARKS, shown
 from trrbml.files.logs.table import Table
@@ -31,7 +31,7 @@ def select_rows(table: Table, timeline: Timeline) -> np.ndarray:
         raise InputError(
             f"{table.source.name}: no row lies between `from` and `to`; the file runs from {ends}"
         )
-    direction = _direction(values[inside]) or _direction(values[timed]) or 1
+    direction = clocks.direction(values[inside]) or clocks.direction(values[timed]) or 1
     top, bottom = (timeline.low, timeline.high)[::direction]
     begin, end = np.flatnonzero(inside[timed])[[0, -1]]
     rows = timed[begin : end + 1]
@@ -54,34 +54,22 @@ def select_rows(table: Table, timeline: Timeline) -> np.ndarray:
     return rows[::direction]
 
 
-def _direction(values: np.ndarray) -> int:
-    later, earlier = values[1:] > values[:-1], values[1:] < values[:-1]
-    balance = np.count_nonzero(later) - np.count_nonzero(earlier)
-    return int(np.sign(balance)) or int(later.any())
-
-
 def _check_untimed(
     table: Table, timeline: Timeline, rows: np.ndarray, first: int, last: int
 ) -> None:
     """Refuse damaged rows without a time, but skip comments, notes, titles and footers."""
     left_out = []
     for row in rows.tolist():
-        time = table.times[row].strip()
         used = [cells[row] for cells in table.columns.values()]
-        cells = [cell.strip() for cell in table.untimed.get(row, [time, *used])]
+        cells = [cell.strip() for cell in table.untimed.get(row, [table.times[row], *used])]
         has_reading, between = any(map(is_number, used)), first < row < last
         if cells[0].startswith(COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(cells[0]):
-            if has_reading and row not in table.malformed:
-                left_out.append((row, cells))
-        elif re.search(r"\d", time) and not _WORD.search(time):
+            is_notable = has_reading and row not in table.malformed
+        elif _is_damaged(table, row, used, between):
             raise _unreadable(table, timeline, row)
-        elif between and row not in table.malformed and not all(map(is_missing, used)):
-            if has_reading or not any(map(is_missing, used)):
-                raise _unreadable(table, timeline, row)
-            left_out.append((row, cells))
-        elif between and has_reading:
-            raise _unreadable(table, timeline, row)
-        elif between or has_reading or cells[0][:1].isdigit() or _is_mostly_digits(cells):
+        else:
+            is_notable = between or has_reading or _is_mostly_digits(cells)
+        if is_notable:
             left_out.append((row, cells))
     if left_out:
         row, cells = left_out[0]
@@ -90,15 +78,26 @@ def _check_untimed(
         table.source.warn(table.lines[row], f"{text} has no readable time and is left out{more}")
 
 
+def _is_damaged(table: Table, row: int, used: list[str], between: bool) -> bool:
+    """Return whether a row without a time is a row of data, rather than a note."""
+    time = table.times[row]
+    if re.search(r"\d", time) and not _WORD.search(time):
+        return True
+    is_full = bool(used) and row not in table.malformed and not any(map(is_missing, used))
+    return between and (is_full or any(map(is_number, used)))
+
+
 def _is_mostly_digits(cells: list[str]) -> bool:
     text = "".join(cells)
+    if cells[0][:1].isdigit():
+        return True
     return not _WORD.match(text) and sum(map(str.isdigit, text)) > sum(map(str.isalpha, text))
 
 
 def _unreadable(table: Table, timeline: Timeline, row: int) -> InputError:
     time = table.times[row]
     cause = f"{shown(time)} is not {timeline.expected}" if time.strip() else "the time is missing"
-    return table.source.error(table.lines[row], cause, table.time_label)
+    return table.error(row, cause)
 
 
 def _check_zones(table: Table, timeline: Timeline, rows: np.ndarray) -> None:
@@ -109,7 +108,7 @@ def _check_zones(table: Table, timeline: Timeline, rows: np.ndarray) -> None:
         rare = 2 * np.count_nonzero(bare) <= len(bare)
         row = rows[np.argmax(bare == rare)]
         cause = f"{shown(table.times[row])} has {'no' if rare else 'a'} time zone, unlike the rest"
-        raise table.source.error(table.lines[row], cause, table.time_label)
+        raise table.error(row, f"{cause}; `time_zone` in [data] gives one to those without")
 
 
 def _check_order(table: Table, timeline: Timeline, rows: np.ndarray, direction: int) -> None:
@@ -123,6 +122,12 @@ def _check_order(table: Table, timeline: Timeline, rows: np.ndarray, direction: 
         f", to {shown(table.times[row])} from {shown(table.times[before])} "
         f"on {table.source.line(table.lines[before])}"
     )
-    if timeline.order and values[wrong[0]] - values[wrong[0] + 1] <= 3600 * SECOND:
-        cause += "; if the clocks changed, add time zones, or keep one side with `from` or `to`"
-    raise table.source.error(table.lines[row], cause, table.time_label)
+    for labels in table.labels:
+        if labels.restart(rows, before, row):
+            table.source.advice |= labels.advice(rows)
+            raise table.error(row, f"{cause}; {labels.message(rows)}")
+    if timeline.order and values[wrong[0]] - values[wrong[0] + 1] <= clocks.HOUR:
+        cause += "; if the clocks changed, set `time_zone` in [data], or else"
+    else:
+        cause += "; in [data],"
+    raise table.error(row, f"{cause} keep one side with `from` or `to`")

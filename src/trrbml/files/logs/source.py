@@ -1,10 +1,15 @@
 """A source gives the rows of a text file or a sheet, and words messages that point into it."""
 
-from collections.abc import Iterator
+import json
+import re
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from trrbml.errors import InputError
 
+Key = str | int
+"""A column is given by its name in the header or by its 1-based position."""
 Row = tuple[int, list[str]]
 """A row is a 1-based line number and that line's cells."""
 
@@ -21,6 +26,10 @@ class Source:
     rows: Iterator[Row]
     separator: str | None
     warnings: list[str] = field(default_factory=list)
+    advice: dict[str, tuple[Any, str]] = field(default_factory=dict)
+    """These keys of [data] would settle a doubt. Each has its value, and the doubt in words."""
+    sheet: str | None = None
+    """This is the sheet's title, in a workbook that has several."""
 
     def line(self, line: int) -> str:
         return f"{'line' if self.separator else 'row'} {line}"
@@ -40,6 +49,20 @@ def shown(cell: str) -> str:
     """Return a cell in quotes, short enough for a message."""
     cell = cell.strip()
     return repr(cell if len(cell) <= _SHOWN else cell[:_SHOWN] + "...")
+
+
+def toml_value(value: Any) -> str:
+    """Write the value of a key as a problem file would have it."""
+    if isinstance(value, Mapping):
+        keys = [key if re.fullmatch(r"[\w-]+", key, re.ASCII) else toml_value(key) for key in value]
+        pairs = map(" = ".join, zip(keys, map(toml_value, value.values()), strict=True))
+        return f"{{ {', '.join(pairs)} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(toml_value, value))}]"
+    if not isinstance(value, str):
+        return str(value)
+    text = json.dumps(value, ensure_ascii=False)
+    return "".join(char if char.isprintable() else f"\\U{ord(char):08x}" for char in text)
 
 
 def filled_width(cells: list[str]) -> int:

@@ -16,6 +16,8 @@ from trrbml.files.logs.source import Row, Source
 
 _BATCH = 500
 """This many rows are read from openpyxl at a time."""
+_LONGEST_CLOCK = timedelta(days=59)
+"""A date this soon after the workbook's day 0 is a time of day that has passed midnight."""
 
 
 def open_sheets(data: bytes, name: str, sheet: str | int | None) -> list[Source]:
@@ -39,7 +41,12 @@ def open_sheets(data: bytes, name: str, sheet: str | int | None) -> list[Source]
         hint = suggestion(str(sheet), (page.title for page in sheets))
         raise InputError(f"{name}: there is no `sheet` {sheet!r}; {hint}")
     names = [f"{name}, sheet {page.title!r}" if len(sheets) > 1 else name for page in chosen]
-    return [Source(at, _rows(page, at), None) for page, at in zip(chosen, names, strict=True)]
+    # In the usual system of dates, which counts a 29 February 1900, day 0 is not the epoch.
+    day_zero = book.epoch + timedelta(days=book.epoch.year < 1900)
+    return [
+        Source(at, _rows(page, at, day_zero), None, sheet=page.title if len(sheets) > 1 else None)
+        for page, at in zip(chosen, names, strict=True)
+    ]
 
 
 @contextmanager
@@ -60,7 +67,7 @@ def _reading(name: str) -> Iterator[None]:
         raise InputError(f"{name}: not a readable .xlsx workbook ({cause})") from None
 
 
-def _rows(sheet: Any, name: str) -> Iterator[Row]:
+def _rows(sheet: Any, name: str, day_zero: datetime) -> Iterator[Row]:
     # Some writers state too small an extent, at which openpyxl would stop without a word.
     sheet.reset_dimensions()
     rows = enumerate(sheet.iter_rows(values_only=True), 1)
@@ -70,14 +77,18 @@ def _rows(sheet: Any, name: str) -> Iterator[Row]:
         if not batch:
             return
         limits.check_count(name, batch[-1][0], limits.MAX_ROWS, "rows")
-        yield from ((number, [*map(_cell, values)]) for number, values in batch if values)
+        for number, values in batch:
+            if values:
+                yield number, [_cell(value, day_zero) for value in values]
 
 
-def _cell(value: object) -> str:
+def _cell(value: object, day_zero: datetime) -> str:
     if value is None:
         return ""
     if type(value) in (int, float):
         return NumericCell(value)
+    if isinstance(value, datetime) and timedelta() <= value - day_zero <= _LONGEST_CLOCK:
+        value -= day_zero
     if isinstance(value, datetime) and value.time() == time():
         return value.date().isoformat()
     if isinstance(value, timedelta):

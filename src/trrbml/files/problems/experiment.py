@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +50,8 @@ class Schedule:
             if sensor.column is not None:
                 places.setdefault(sensor.column, f"[sensors.{name}] column")
         self._log = _read(sections.data, places, folder)
+        if self._log is not None:
+            self._log = _without_events(self._log, sections, bool(inputs))
         self.warnings = list(self._log.warnings if self._log else ())
         self._grid, self._end, self._tolerance = _grid(sections.time, self._log)
         if sections.fit.skip > self._end - self._grid.start + self._tolerance:
@@ -108,13 +111,15 @@ class Schedule:
     def _input(self, column: Column, place: str) -> Series:
         times, values = self._series(column, place)
         start, end, label = self._grid.start, self._end, f"{place}: column {column!r}"
+        notes = (note for note in self.warnings if f"column {column!r}:" in note)
+        codes = "".join(f"; {note}" for note in notes if "error code" in note)
         if not len(times):
-            raise InputError(f"{label} has no values")
+            raise InputError(f"{label} has no values{codes}")
         if times[0] > start + self._tolerance or times[-1] < end - self._tolerance:
             raise InputError(
                 f"{label} covers {times[0]:.10g} to {times[-1]:.10g} s, but the run is from "
                 f"{start:.10g} to {end:.10g} s; shorten it with [time] start and end, or "
-                "[data] from and to"
+                f"[data] from and to{codes}"
             )
         self._warn_of_gaps(label, times)
         self._warn_of_coarse_step(label, times, values)
@@ -168,21 +173,35 @@ def _read(data: schema.Data | None, places: Mapping[Column, str], folder: Path) 
     try:
         if not isinstance(data.file, str):
             return table_log(data, list(places))
-        return read_log(
-            resolve_path(folder, data.file),
-            time=data.time,
-            columns=list(places),
-            first=data.first,
-            last=data.last,
-            date_order=data.date_order,
-            decimal=data.decimal,
-            encoding=data.encoding,
-            sheet=data.sheet,
-        )
+        return read_log(resolve_path(folder, data.file), columns=list(places), **data.log_keys())
     except InputError as error:
-        users = {**places, data.time: "[data] time"}
+        users: dict[Column | None, str] = dict.fromkeys(data.where or (), "[data] where")
+        users.update([*places.items(), (data.time, "[data] time")])
         named = (place for key, place in users.items() if f"no column {key!r}" in str(error))
         raise InputError(f"{next(named, '[data]')}: {error}") from None
+
+
+def _without_events(log: Log, sections: schema.Sections, has_inputs: bool) -> Log:
+    """Drop the rows without any reading, such as a logger's events, that would end the run.
+
+    Those that begin a file are dropped only if there are inputs, which could not cover them.
+    """
+    empty = np.ones(len(log.times), bool)
+    for values in log.columns.values():
+        empty &= np.isnan(values)
+    if len(read := np.flatnonzero(~empty)) < 2:
+        return log
+    is_file = sections.data is not None and isinstance(sections.data.file, str)
+    first = read[0] if is_file and has_inputs and sections.time.start is None else 0
+    rows = slice(first, read[-1] + 1 if sections.time.end is None else None)
+    late = f"[data]: the run starts at {log.times[first]:.10g} s, as no earlier row has a reading"
+    return replace(
+        log,
+        times=log.times[rows],
+        columns={key: values[rows] for key, values in log.columns.items()},
+        lines=log.lines[rows],
+        warnings=(*log.warnings, late) if first else log.warnings,
+    )
 
 
 def _grid(given: schema.Time, log: Log | None) -> tuple[Grid, float, float]:

@@ -82,9 +82,10 @@ def heat_problem(**sections: Any) -> MeshProblem:
 
         - ``mesh``: a ``file``, or in 1D ``layers``, each with ``name``, ``thickness`` and
           ``cells``; optionally ``symmetry``. A ``meshio.Mesh`` may replace the section or the file.
-        - ``data``: the log's ``file`` and its ``time`` column. A mapping of columns or a DataFrame
-          may replace the file. It may replace the whole section if its times are in a column
-          "time" or "t", or in an index of dates.
+        - ``data``: the log's ``file``, and its ``time`` column or the ``spacing`` of its rows;
+          optionally ``from``, ``to``, ``time_unit``, ``time_zone``, ``missing``, ``where`` and
+          more. A mapping of columns or a DataFrame may replace the file. It may replace the whole
+          section if its times are in a column "time" or "t", or in an index of dates.
         - ``time``: ``start``, ``step`` and ``end``. By default they follow the data.
         - ``parameters``: by name, ``min``, ``max`` and optionally ``start``.
         - ``regions``: by name, the values ``conductivity`` and ``capacity``; optionally the signal

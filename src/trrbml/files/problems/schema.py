@@ -63,13 +63,27 @@ class Mesh(Struct):
 
 class Data(Struct):
     file: File
-    time: Key
+    time: Key | None = None
+    spacing: Positive | None = None
     first: Annotated[Any, "a number or a date"] = field(default=None, name="from")
     last: Annotated[Any, "a number or a date"] = field(default=None, name="to")
+    time_unit: Text | None = None
     date_order: Text | None = None
+    date_format: Text | None = None
+    time_zone: Text | None = None
     decimal: Text | None = None
+    separator: Text | None = None
     encoding: Text | None = None
     sheet: Key | None = None
+    missing: Annotated[list[str | float] | str | float, "a list of texts or numbers"] | None = None
+    where: Annotated[dict[str, str | int], '{ column name = "text" }'] | None = None
+
+    def log_keys(self) -> dict[str, Any]:
+        """Return the keys that say how to read the log, as its reader takes them."""
+        keys = {name: getattr(self, name) for name in self.__struct_fields__ if name != "file"}
+        if isinstance(self.missing, str | float):
+            keys["missing"] = [self.missing]
+        return {name: value for name, value in keys.items() if value is not None}
 
 
 class Time(Struct):
@@ -155,12 +169,23 @@ def checked_sections(document: Mapping[str, Any]) -> Sections:
     if "mesh" not in sections:
         raise InputError("[mesh]: this section is missing; it gives a `file` or `layers`")
     result = Sections(**sections)
-    if data := result.data:
-        for key, bound in (("from", data.first), ("to", data.last)):
-            dated = isinstance(bound, str | datetime.date | datetime.time | None)
-            if not dated and not (type(bound) in (int, float) and abs(bound) <= LARGEST):
-                raise InputError(f"[data] {key}: expected a number or a date, got {_shown(bound)}")
+    if result.data:
+        _check_data(result.data)
     return result
+
+
+def checked_data(section: Mapping[str, Any]) -> Data:
+    """Convert a [data] section by itself, which need not have `time` yet."""
+    return _table(Data, section, "[data]")
+
+
+def _check_data(data: Data) -> None:
+    if data.time is None and data.spacing is None:
+        raise InputError("[data]: the key `time` is missing; without such a column, give `spacing`")
+    for key, bound in (("from", data.first), ("to", data.last)):
+        dated = isinstance(bound, str | datetime.date | datetime.time | None)
+        if not dated and not (type(bound) in (int, float) and abs(bound) <= LARGEST):
+            raise InputError(f"[data] {key}: expected a number or a date, got {_shown(bound)}")
 
 
 def _check_version(version: Any) -> None:

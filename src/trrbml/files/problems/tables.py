@@ -2,20 +2,34 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from trrbml import limits
 from trrbml.errors import InputError, suggestion
 from trrbml.fem.statement import Column
-from trrbml.files.logs import Log
+from trrbml.files.logs import Log, Settings
+from trrbml.files.logs.clocks import zone_offsets
+from trrbml.files.logs.dates import respell
+from trrbml.files.logs.header import normalise
+from trrbml.files.logs.long_format import Labels, may_be_labels, no_such_label
+from trrbml.files.logs.numbers import is_missing, to_number
+from trrbml.files.logs.outliers import screen
+from trrbml.files.logs.units import doubt_seconds, to_seconds
 from trrbml.files.problems import schema
 
 INDEX = "index"
 """A DataFrame's index goes by this column name."""
 
 _SECOND = np.timedelta64(1, "s")
+_FILE_KEYS = "date_order", "decimal", "separator", "encoding", "sheet"
+_ROWS_SAMPLED = 100
+"""This many rows decide whether a column may hold the labels of long format."""
+_ROUNDING = 1e-9
+"""With `spacing`, a row is kept if it misses `from` or `to` by less than this share of a step."""
 
 
 def is_table(value: Any) -> bool:
@@ -37,50 +51,167 @@ def time_column(table: Any) -> str:
 
 
 def table_log(data: schema.Data, keys: Sequence[Column]) -> Log:
+    """Return the columns ``keys`` of the table in `file`, as `read_log` would from a file."""
     if not is_table(data.file):
         raise InputError(f"`file` must be a path or a table, not a {type(data.file).__name__}")
-    for key in ("date_order", "decimal", "encoding", "sheet"):
-        if getattr(data, key) is not None:
-            raise InputError(f"`{key}` is for files, and has no effect on a table")
-    stamps = _column(data.file, data.time)
-    limits.check_count(f"column {data.time!r}", len(stamps), limits.MAX_ROWS, "rows")
-    if stamps.dtype.kind in "OU" and len(stamps) and isinstance(stamps[0], str | datetime.date):
-        stamps = np.array([_date(stamp, f"column {data.time!r}") for stamp in stamps.tolist()])
-    dated = stamps.dtype.kind == "M"
-    zero: Any = np.sort(stamps)[:1] if dated else 0
-    times = (stamps - zero) / _SECOND if stamps.dtype.kind in "mM" else _numbers(data.time, stamps)
-    for row in np.flatnonzero(~np.isfinite(times))[:1]:
-        raise InputError(f"column {data.time!r}: the time in row {row + 1} is missing")
-
-    def seconds(key: str, bound: Any) -> float:
-        if isinstance(bound, int | float):
-            return bound
-        if not dated:
-            raise InputError(f"`{key}` must be a number, as the times are seconds")
-        moment = _date(bound, f"`{key}`")
-        if key == "to" and len(str(bound)) <= len("2024-01-31"):
-            moment += np.timedelta64(1, "D") - np.timedelta64(1, "us")
-        return float(((moment - zero) / _SECOND)[0])
-
+    settings = Settings(**data.log_keys())
+    settings.refuse(_FILE_KEYS, "is for files, and has no effect on a table")
+    table = _Table(data.file, settings, keys)
+    times, stamps = table.times()
     inside = np.ones(len(times), bool)
-    if data.first is not None and len(times):
-        inside &= times >= seconds("from", data.first)
-    if data.last is not None and len(times):
-        inside &= times <= seconds("to", data.last)
-    if not len(rows := np.flatnonzero(inside)):
-        raise InputError("no row lies between `from` and `to`" if len(times) else "no rows")
-    rows = rows[::-1] if times[rows[0]] > times[rows[-1]] else rows
-    for row in rows[1:][np.diff(times[rows]) <= 0][:1]:
-        raise InputError(f"column {data.time!r}: time stands still or turns back in row {row + 1}")
-    columns = {}
-    for column in keys:
-        if len(values := _column(data.file, column)) != len(times):
-            raise InputError(f"column {column!r} has {len(values)} rows, but time has {len(times)}")
-        columns[column] = _numbers(column, values[rows])
-    if not dated:
-        return Log(times[rows], columns, rows + 1, None, ())
-    origin = stamps[rows[0]].astype("datetime64[us]").item().isoformat()
-    return Log(times[rows] - times[rows[0]], columns, rows + 1, origin, ())
+    slack = _ROUNDING * (settings.spacing or 0)
+    if settings.first is not None:
+        inside &= times >= _bound("from", settings.first, stamps, settings) - slack
+    if settings.last is not None:
+        inside &= times <= _bound("to", settings.last, stamps, settings) + slack
+    if not len(kept := np.flatnonzero(inside)):
+        raise InputError("no row lies between `from` and `to`")
+    kept = kept[::-1] if times[kept[0]] > times[kept[-1]] else kept
+    times, rows = times[kept], table.rows[kept]
+    columns = {key: table.readings(key, rows, times) for key in keys}
+    for row in rows[1:][np.diff(times) <= 0][:1]:
+        cause = f"column {data.time!r}: time stands still or turns back in row {row + 1}"
+        raise InputError("; ".join([cause, *table.long_format]))
+    warnings = (*table.warnings, *table.long_format)
+    if stamps is None:
+        return Log(times, columns, rows + 1, None, warnings)
+    origin = stamps[kept[0]].astype("datetime64[us]").item().isoformat()
+    return Log(times - times[0], columns, rows + 1, origin, warnings)
+
+
+class _Table:
+    """This reads the columns of a table, in the ``rows`` that `where` keeps."""
+
+    def __init__(self, table: Any, settings: Settings, keys: Sequence[Column]) -> None:
+        self._table, self._settings = table, settings
+        self._first = settings.time or next(iter(keys), 1)
+        self._length = len(_column(table, self._first))
+        limits.check_count(f"column {self._first!r}", self._length, limits.MAX_ROWS, "rows")
+        if not self._length:
+            raise InputError("no rows")
+        self.warnings: list[str] = []
+        self.long_format: dict[str, None] = {}
+        self.rows = np.arange(self._length)
+        for key, label in settings.labels().items():
+            cells = [normalise(str(cell)) for cell in self._column(key)[self.rows].tolist()]
+            self.rows = self.rows[np.array(cells) == normalise(label)]
+            if not len(self.rows):
+                raise InputError(no_such_label(key, label, cells))
+        self._labels = [labels for name in _names(table) if (labels := self._as_labels(name))]
+
+    def times(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the seconds of the rows, and their dates if they have any."""
+        settings, key = self._settings, self._first
+        if settings.spacing is not None:
+            return settings.spacing * np.arange(len(self.rows)), None
+        given = _dates(self._column(key)[self.rows], key, settings, self._has_zone(key))
+        stamps = given if given.dtype.kind == "M" else None
+        if given.dtype.kind in "mM":
+            settings.refuse(["time_unit"], "is for numbers, but the times are dates or durations")
+            times = (given if stamps is None else stamps - np.sort(stamps)[0]) / _SECOND
+        else:
+            times = self._seconds(_numbers(key, given))
+        if stamps is None:
+            settings.refuse(["time_zone"], "is for dates, but the times are not")
+        for row in self.rows[~np.isfinite(times)][:1]:
+            raise InputError(f"column {key!r}: the time in row {row + 1} is missing")
+        return times, stamps
+
+    def readings(self, key: Column, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Return a column's values, with NaN where one is missing or is an error code."""
+        cells, texts = self._column(key)[rows], self._settings.missing_texts()
+        if cells.dtype.kind in "OU" and texts:
+            cells = np.array([_reading(cell, texts) for cell in cells.tolist()], object)
+        values = _numbers(key, cells)
+        values[np.isin(values, self._settings.missing_numbers())] = np.nan
+        values, findings = screen(values)
+        for labels in self._labels:
+            if labels.name != key and labels.separate(rows, times, values):
+                self.long_format[labels.message(rows)] = None
+                return values
+        self.warnings += [f"row {rows[at] + 1}, column {key!r}: {cause}" for at, cause in findings]
+        return values
+
+    def _seconds(self, numbers: np.ndarray) -> np.ndarray:
+        key, unit = self._first, self._settings.time_unit
+        name = _names(self._table)[key - 1] if isinstance(key, int) else key
+        if unit is None and (doubt := doubt_seconds([str(name)], numbers)):
+            self.warnings.append(f"column {key!r}: {doubt.warning()}")
+        return to_seconds(numbers, unit)
+
+    def _column(self, key: Column) -> np.ndarray:
+        if len(values := _column(self._table, key)) != self._length:
+            first = "time" if self._settings.time else f"column {self._first!r}"
+            raise InputError(
+                f"column {key!r} has {len(values)} rows, but {first} has {self._length}"
+            )
+        return values
+
+    def _has_zone(self, key: Column) -> bool:
+        first = str(self._column(key)[self.rows[0]])
+        with suppress(ValueError):
+            pattern = self._settings.date_format
+            moment = datetime.datetime.fromisoformat(respell(first, pattern) if pattern else first)
+            return moment.tzinfo is not None
+        return False
+
+    def _as_labels(self, name: Any) -> Labels | None:
+        with suppress(InputError):  # An unused column may hold anything.
+            values = self._column(name) if isinstance(name, str) else np.empty(0)
+            sample = list(map(str, values[:_ROWS_SAMPLED].tolist()))
+            if values.dtype.kind in "OUiu" and name != self._first and may_be_labels(name, sample):
+                return Labels(name, list(map(str, values.tolist())))
+        return None
+
+
+def _dates(given: np.ndarray, key: Column, settings: Settings, has_zone: bool) -> np.ndarray:
+    """Return a column of dates as `datetime64`, in UTC if its zone is known, and others as is."""
+    if (pattern := settings.date_format) and given.dtype.kind not in "mM":
+        given = np.array([_formatted(cell, pattern, key) for cell in given.tolist()])
+    elif given.dtype.kind in "OU" and isinstance(given[0], str | datetime.date):
+        given = np.array([_date(cell, f"column {key!r}") for cell in given.tolist()])
+    zone = settings.zone()
+    return _in_utc(given, zone) if zone and given.dtype.kind == "M" and not has_zone else given
+
+
+def _formatted(cell: Any, pattern: str, key: Column) -> np.datetime64 | np.timedelta64:
+    if not (text := respell(str(cell), pattern)):
+        raise InputError(f'column {key!r}: {cell!r} does not match the `date_format` "{pattern}"')
+    if text[2] == ":":  # This is a time of day alone.
+        return _date(f"1970-01-01T{text}", "") - np.datetime64(0, "us")
+    return _date(text, f"column {key!r}")
+
+
+def _in_utc(local: np.ndarray, zone: ZoneInfo) -> np.ndarray:
+    micro = np.timedelta64(1, "us")
+    offsets, skipped = zone_offsets((local - np.datetime64(0, "us")) / micro, zone)
+    for moment in local[skipped][:1]:
+        raise InputError(f"clocks in {zone} skip {moment}; leave out `time_zone`")
+    return local - np.nan_to_num(offsets).astype("int64") * micro
+
+
+def _bound(key: str, bound: Any, stamps: np.ndarray | None, settings: Settings) -> float:
+    """Return `from` or `to` in seconds, which for dates count from the oldest."""
+    if isinstance(bound, int | float):
+        return float(to_seconds(np.array(float(bound)), settings.time_unit))
+    if stamps is None:
+        raise InputError(f"`{key}` must be a number, as the times are seconds")
+    text = (settings.date_format and respell(str(bound), settings.date_format)) or str(bound)
+    moment = np.array([_date(text, f"`{key}`")])
+    if key == "to" and len(text) <= len("2024-01-31"):
+        moment += np.timedelta64(1, "D") - np.timedelta64(1, "us")
+    if (zone := settings.zone()) and datetime.datetime.fromisoformat(text).tzinfo is None:
+        moment = _in_utc(moment, zone)
+    return float((moment[0] - stamps.min()) / _SECOND)
+
+
+def _reading(cell: Any, missing: set[str]) -> Any:
+    """Return a cell of a column of texts as a number, if it is one or is missing."""
+    if not isinstance(cell, str):
+        return cell
+    if is_missing(cell) or cell.strip().lower() in missing:
+        return np.nan
+    return value if np.isfinite(value := to_number(cell, ".")) else cell
 
 
 def _names(table: Any) -> list[Any]:
