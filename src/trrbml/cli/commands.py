@@ -65,6 +65,7 @@ def _global_options(
     To begin with:
       trrbml demo --out demo           see a whole fit; open demo/report.html
       trrbml inspect part.msh          learn the names of the mesh's groups
+      trrbml inspect log.csv           see how a log is read; get its [data] section
       trrbml simulate part.toml        check the model by running it forward
       trrbml fit part.toml --out run   estimate its parameters
 
@@ -91,27 +92,43 @@ def demo(
 
 @app.command()
 def inspect(
-    mesh: Annotated[Path, typer.Argument(metavar="MESH", help="The mesh file.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A mesh or a log.")],
     boundary_file: Annotated[
         Path | None, typer.Option(metavar="PATH", help="A second file, with tagged facets.")
     ] = None,
     scale: Annotated[
         float, typer.Option(metavar="FACTOR", help="Metres per mesh unit: 0.001 for millimetres.")
     ] = 1.0,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Read the file as a log, with this key of [data]. Repeat it for more.",
+        ),
+    ] = None,
     json: Json = False,
 ) -> None:
-    """List a mesh's regions and boundaries.
+    """List a mesh's regions and boundaries, or a log's columns.
 
-    Gives each one's length, area or volume. Use the names as [regions.NAME] and [boundaries.NAME]
-    in a problem file; a group without a name goes by its number.
+    For a log (.csv, .txt, .dat, .xlsx, .lvm and so on), gives each column's position and range,
+    the span and spacing of the times, the gaps, and the [data] section for a problem file.
+
+    For a mesh, gives each group's length, area or volume. Use the names as [regions.NAME] and
+    [boundaries.NAME] in a problem file; a group without a name goes by its number.
 
     These formats open: Gmsh (.msh), XDMF (.xdmf), Salome (.med), Abaqus (.inp) and VTU (.vtu). So
     do meshio's other volume meshes, such as VTK (.vtk), Medit (.mesh), Nastran (.bdf), Netgen
     (.vol) and, after 'pip install netCDF4', Exodus (.exo).
     """
-    from trrbml.cli import inspecting
+    from trrbml.cli import inspecting, inspecting_logs
 
-    inspecting.inspect(mesh, boundary_file, scale, json)
+    if not (settings or inspecting_logs.is_log(file)):
+        inspecting.inspect(file, boundary_file, scale, json)
+    elif boundary_file is None and scale == 1:
+        inspecting_logs.inspect(file, settings or [], json)
+    else:
+        raise trrbml.InputError(f"{file}: --scale and --boundary-file are for meshes, not for logs")
 
 
 @app.command()
