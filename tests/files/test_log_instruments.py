@@ -206,10 +206,11 @@ def test_the_serial_monitor(read, separator):
     assert not log.warnings
 
 
-def test_only_the_first_row_may_be_longer(read):
+def test_only_a_serial_number_may_lengthen_a_row(read):
     text = "t,a,Serial Number\n0,1.5,007\n1,2.5\n2,3,5\n3,4.5\n4,5.5\n"
     with pytest.raises(InputError, match="line 4: 3 cells"):
         read(text, columns=["a"])
+    assert len(read(text.replace("3,5", "3.5,007"), columns=["a"]).times) == 5
 
 
 @pytest.mark.parametrize("separator", [" ", ",", ";", "\t"])

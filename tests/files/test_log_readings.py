@@ -96,6 +96,8 @@ def long(name, labels, times, offsets=(0, 15)):
         ("sensor", ["in", "out"], (0, 0.01)),
         ("Channel", [1, 2], (0, 0.01)),
         ("Messstelle", ["28-0a1", "28-0b2"], (0, 15)),
+        ("depth", [0.1, 0.25], (0, 15)),
+        ("x", ["A", "B"], (0, 0.01)),
         ("n", [101, 102], (0, 15)),
     ],
 )
@@ -107,7 +109,7 @@ def test_long_format_is_never_silent(read, name, labels, offsets, times):
         told = str(error)
     assert f'`where = {{ {name} = "{labels[0]}" }}`' in told
     for key in (name, "2"):
-        log = read(text, columns=["a"], where={key: labels[0]})
+        log = read(text, columns=["a"], where={key: str(labels[0])})
         assert_array_equal([log.times, log.columns["a"]], [times[::2], 20 + np.arange(6) / 8])
         assert not log.warnings
 
@@ -130,7 +132,7 @@ def test_two_labels_narrow_it_down(read):
     assert list(log.columns["a"]) == [50, 51, 52]
 
 
-@pytest.mark.parametrize("period", [1, 10])
+@pytest.mark.parametrize("period", [2, 10])
 def test_a_status_is_no_label(read, period):
     rows = (f"{t},{('ON', 'OFF')[t // period % 2]},{a}" for t, a in enumerate(WARMING))
     assert not read("\n".join(["t,heater,a", *rows]), columns=["a"]).warnings

@@ -150,6 +150,29 @@ def test_a_range_across_midnight(read):
         read(days, first="01:00")
 
 
+def test_midnight_in_a_gap_or_between_two_rows(read):
+    log = read(log_of(["22:00:00", "22:01:00", "07:00:00", "07:01:00"]))
+    assert list(log.times) == [0, 60, 32400, 32460]
+    assert "line 4" in log.warnings[0] and "passed midnight" in log.warnings[0]
+    assert list(read(log_of(["23:59:30", "00:00:00"])).times) == [0, 30]
+
+
+def test_days_are_not_averaged_for_want_of_a_clock(read):
+    text = "t,clock,a\n2024-05-14,10.00.00,1\n2024-05-14,10.30.00,2\n2024-05-15,10.00.00,3\n"
+    with pytest.raises(InputError, match=r"line 3.*no clock beside it.*`date_format`"):
+        read(text, columns=["a"])
+    log = read(text, columns=["a"], date_format="%Y-%m-%d %H.%M.%S")
+    assert list(log.times) == [0, 1800, 86400]
+
+
+@pytest.mark.parametrize(
+    "comment", ["# time in minutes", "# Time (min)  T\n# run of May", "% t/min"]
+)
+def test_a_comment_that_gives_the_unit(read, comment):
+    (warning,) = read(f"{comment}\nx y\n0 1.5\n1 2.5\n", 1, [2]).warnings
+    assert '`time_unit = "min"`' in warning
+
+
 @pytest.mark.parametrize("then", ["00:00:00", "01:00:00", "12:58:30"])
 def test_a_restart_is_no_midnight(read, then):
     with pytest.raises(InputError, match=r"line 5.*backwards"):

@@ -36,15 +36,22 @@ def oldest_first(times: np.ndarray) -> np.ndarray:
     return rows[:: direction(times[rows]) or 1]
 
 
-def past_midnight(clocks: np.ndarray) -> np.ndarray:
-    """Add a day to times of day after each midnight. Any other step back is left to be refused."""
+def past_midnight(clocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add a day to times of day after each midnight, and return the rows where that is doubtful.
+
+    It is doubtful after a long gap. Any other step back, such as a restart from zero, is left to be
+    refused.
+    """
     rows = oldest_first(clocks)
+    if len(rows) == 2 and np.ptp(clocks[rows]) > DAY - HOUR:
+        rows = np.sort(rows)  # The only step is across midnight, so it shows no direction.
     steps = np.diff(clocks[rows])
-    longest = np.clip(_MIDNIGHT_STEPS * steps.max(initial=0), HOUR, DAY / 2)
-    midnights = (steps + DAY >= 0) & (steps + DAY <= longest)
+    across = (steps >= -DAY) & (steps <= -DAY / 2)
+    is_usual = steps + DAY <= max(_MIDNIGHT_STEPS * steps.max(initial=0), HOUR)
+    midnights = across & (is_usual | (clocks[rows[1:]] >= HOUR))
     times = clocks.copy()
     times[rows[1:]] += DAY * np.cumsum(midnights)
-    return times
+    return times, rows[1:][midnights & ~is_usual]
 
 
 def zone_offsets(local: np.ndarray, zone: ZoneInfo) -> tuple[np.ndarray, np.ndarray]:

@@ -75,8 +75,8 @@ TIME_NAME = re.compile(
 """These find the names of columns of dates, of times of day, and of times of any kind."""
 
 LABEL_NAME = re.compile(
-    r"_?(sensor|entity|channel|device|probe|node|logger|station|series|variable|parameter|"
-    r"quantity|field|measurement|metric|topic|tag|address|kanal|fühler|capteur|location|id|name)"
+    r"_?(sensor|entity|ch|chan|channel|device|probe|node|logger|station|series|variable|parameter|"
+    r"quantity|field|measurement|metric|topic|tag|addr|address|kanal|fühler|capteur|location|id|name)"
     r"[ _-]?(id|name|no\.?|number)?",
     re.IGNORECASE,
 )

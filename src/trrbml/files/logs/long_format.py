@@ -1,5 +1,6 @@
 """Notice a log in long format, whose rows belong to several sensors, and keep the rows of one."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,6 +23,9 @@ _OFTEN = 0.25
 """Interleaved sensors change the label, or repeat a time, in at least this share of the rows."""
 _IN_TURN = 0.9
 """Sensors that are read in turn change it in at least this share."""
+_FEW_LABELS = 6
+"""Up to this many words in turn name sensors. More may be the days of the week."""
+_CLOCK_LIKE = re.compile(r"\d\d?(:\d|h\d|\.\d\d\.)\d")
 _JUMP = 5
 """The readings of two sensors differ by this many times the step in those of one."""
 _LABELS_SHOWN = 4
@@ -49,7 +53,9 @@ class Labels:
         codes, values = self._codes[1][rows], values[known]
         is_named, is_text = bool(LABEL_NAME.fullmatch(self.name)), self._is_text(rows)
         changes = codes[1:] != codes[:-1]
-        if is_named and (is_text or changes.mean() >= _IN_TURN):
+        in_turn = changes.mean() >= _IN_TURN
+        is_few = is_text and len(self._distinct(rows)) <= _FEW_LABELS
+        if (is_named and is_text) or (in_turn and (is_named or is_few)):
             return True
         if changes.mean() < _OFTEN:
             return False
@@ -91,17 +97,16 @@ class Labels:
 
 
 def may_be_labels(name: str, cells: Sequence[str]) -> bool:
-    """Return whether a column's first cells are words, or whole numbers that could name sensors."""
+    """Return whether a column's first cells are words, or numbers that could name sensors."""
     cells = [cell.strip() for cell in cells[:_ROWS_SAMPLED]]
-    if not cells or is_missing(cells[0]):
+    if not cells or is_missing(cells[0]) or _CLOCK_LIKE.match(cells[0]):
         return False
     if not time_kind(cells[0]):
         return True
-    if not all(map(str.isdecimal, cells)):
-        return False
-    changes = sum(map(str.__ne__, cells[1:], cells))
-    in_turn = changes >= _IN_TURN * (len(cells) - 1) and 2 * len(set(cells)) <= len(cells)
-    return in_turn or bool(LABEL_NAME.fullmatch(name))
+    period = len(set(cells))
+    recurs = sum(map(str.__eq__, cells[period:], cells))
+    in_turn = 1 < period <= len(cells) / 2 and recurs >= _IN_TURN * (len(cells) - period)
+    return in_turn or (all(map(str.isdecimal, cells)) and bool(LABEL_NAME.fullmatch(name)))
 
 
 def keep_rows(

@@ -2,11 +2,16 @@
 
 import numpy as np
 
+from trrbml.files.logs.dates import is_date, split_timestamp
 from trrbml.files.logs.numbers import NumberReader
 from trrbml.files.logs.outliers import screen
 from trrbml.files.logs.settings import Settings
 from trrbml.files.logs.source import Key, shown, toml_value
 from trrbml.files.logs.table import Table
+
+_OFTEN = 0.25
+"""If more than this share of the times have several readings, the times are too coarse."""
+_HOUR = 3600
 
 
 class ColumnReader:
@@ -80,10 +85,24 @@ class ColumnReader:
         with np.errstate(over="ignore"):
             sums = np.add.reduceat(np.nan_to_num(values), self.starts)[conflicts]
         merged[conflicts] = np.nan_to_num(sums / counts)
-        at = self.starts[conflicts[0]]
-        cause = f"the time {shown(self._table.times[self._rows[at]])} has different readings"
-        cause += ", which are averaged" + f" ({len(conflicts):,} such times)" * (len(conflicts) > 1)
-        if 2 * len(conflicts) > len(merged):
-            cause += "; in [data], `spacing` replaces a coarse clock, and `where` picks a sensor"
-        self._source.warn(self._lines[at + 1], cause, repr(key))
+        self._report_conflicts(key, conflicts)
         return merged
+
+    def _report_conflicts(self, key: Key, conflicts: np.ndarray) -> None:
+        """Warn that readings are averaged, or refuse to average whole days."""
+        at = self.starts[conflicts[0]]
+        line, time = self._lines[at + 1], self._table.times[self._rows[at]]
+        cause = f"the time {shown(time)} has different readings"
+        is_coarse = len(conflicts) > _OFTEN * len(self.starts)
+        if is_coarse and is_date(time) and not split_timestamp(time)[1]:
+            cause += ", and no clock beside it is in a known spelling; in [data], `date_format` "
+            cause += (
+                "joins the next columns to it, `spacing` replaces it, or `where` picks a sensor"
+            )
+            raise self._source.error(line, cause, repr(key))
+        cause += ", which are averaged" + f" ({len(conflicts):,} such times)" * (len(conflicts) > 1)
+        if is_date(time) and np.median(np.diff(self._times)) == _HOUR:
+            cause += "; if the clocks went back, set `time_zone` in [data]"
+        elif is_coarse:
+            cause += "; in [data], `spacing` replaces a coarse clock, and `where` picks a sensor"
+        self._source.warn(line, cause, repr(key))

@@ -1,5 +1,6 @@
 """Gather the cells that were asked for, in one pass over the rows."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
@@ -13,11 +14,15 @@ from trrbml.files.logs.long_format import Labels, keep_rows
 from trrbml.files.logs.numbers import is_missing, to_numbers
 from trrbml.files.logs.settings import Settings
 from trrbml.files.logs.source import COMMENT_MARKS, Key, Row, Source, filled_width
+from trrbml.files.logs.units import named_unit
 from trrbml.limits import check_memory
 
 _BYTES_PER_CELL = 80
 """A cell takes about this much memory as a Python string."""
 _CELLS_BETWEEN_CHECKS = 2_000_000
+_UNIT_IN_COMMENT = re.compile(
+    r"\b(?:time|zeit|t)(?: ?[(\[/]| (?:is )?in |[ _]units?\b\W+)[^\W\d]+[)\]]?", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -48,10 +53,15 @@ class Table:
         self.source.warn(self.lines[row], cause, self.time_label)
 
     def time_titles(self) -> list[str]:
-        """Return what the header and its rows of units say above the times."""
+        """Return what the header and its rows of units, or else comments, say of the times."""
         at = self.layout.anchor
         units = [cells[at] for cells in self.layout.titles[1:] if at < len(cells)]
-        return [self.layout.title(at), *units]
+        titles = [self.layout.title(at), *units]
+        if any(named_unit(title) is not None for title in titles):
+            return titles
+        lines = (" ".join(cells[:20]).strip() for cells in self.layout.preamble)
+        comments = "\n".join(line for line in lines if line.startswith(COMMENT_MARKS))
+        return _UNIT_IN_COMMENT.findall(comments)[:1]
 
     def fractions(self) -> np.ndarray | None:
         """Return the seconds that a column of milliseconds adds to each time, if there is one."""
@@ -118,6 +128,7 @@ class _OddRows:
         self._layout, self._is_sheet = layout, source.separator is None
         self._pattern, self._missing = settings.date_format, settings.missing_texts()
         self._headers = {_signature(cells) for cells in layout.preamble}
+        self._serial: list[str] = []
         self.malformed: dict[int, str] = {}
         self.untimed: dict[int, list[str]] = {}
         self.new_header: int | None = None
@@ -131,15 +142,20 @@ class _OddRows:
             if row and self.new_header is None and _moves_a_column(cells, layout):
                 self.new_header = row
             self.untimed[row] = cells
-        # A sheet omits empty cells at the end, and Lascar adds a serial number to the first row.
-        is_short, is_long = len(cells) < layout.width, len(cells) > layout.width
-        is_named = is_long and not row and len(cells) <= filled_width(layout.header)
-        if not ((self._is_sheet and is_short) or is_named) and layout.is_malformed(cells):
+        is_sparse = self._is_sheet and len(cells) < layout.width  # It omits empty cells at the end.
+        if not (is_sparse or self._has_serial_number(row, cells)) and layout.is_malformed(cells):
             self.malformed[row] = (
                 f"{len(cells)} cell{'s' * (len(cells) > 1)} where other rows have "
                 f"{layout.width}, so the row is shifted or cut off"
             )
         return True
+
+    def _has_serial_number(self, row: int, cells: list[str]) -> bool:
+        """Return whether a row has named extra cells, as Lascar adds to the first of each run."""
+        extra = cells[self._layout.width :]
+        if not row and len(cells) <= filled_width(self._layout.header):
+            self._serial = extra
+        return bool(extra) and extra == self._serial
 
     def _has_time(self, row: int, cells: list[str]) -> bool:
         layout = self._layout

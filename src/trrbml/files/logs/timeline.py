@@ -157,19 +157,21 @@ def _agreed(table: Table, timelines: list[Timeline]) -> Timeline:
 
 def _read_clocks(table: Table, stamps: Timestamps, settings: Settings) -> Timeline:
     shown_times = stamps.local(None) - np.nan_to_num(stamps.offset)
-    values = clocks.past_midnight(shown_times)
+    values, doubtful = clocks.past_midnight(shown_times)
     timeline = Timeline(values, expected=_expected("a time", settings), offsets=stamps.offset)
     timeline = _bounded(table, timeline, settings)
     if not np.array_equal(values, shown_times, equal_nan=True):
         low = _on_the_right_day(table, "from", settings.first, timeline.low, values)
         high = _on_the_right_day(table, "to", settings.last, timeline.high, values)
         timeline = replace(timeline, low=low, high=high)
+    cause = "the clock is taken to have passed midnight in the gap before this row"
+    warnings = [(row, cause) for row in doubtful[timeline.inside()[doubtful]][:1]]
     row = int(np.argmax(timeline.inside()))
     if table.times[row].count(":") == 1 and settings.date_format is None:
         cause = f"{shown(table.times[row])} is read as hours and minutes"
         hint = '`date_format` in [data] settles it, as "%H:%M" or "%M:%S"'
-        return replace(timeline, warnings=((row, f"{cause}; {hint}"),))
-    return timeline
+        warnings.append((row, f"{cause}; {hint}"))
+    return replace(timeline, warnings=tuple(warnings))
 
 
 def _on_the_right_day(
