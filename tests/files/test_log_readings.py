@@ -75,6 +75,12 @@ def test_a_wild_cell_among_few(values):
     assert [at for at, _ in screen(np.array(values, float))[1]] == [np.argmax(values)]
 
 
+@pytest.mark.parametrize("count", [3, 4, 6, 12, 30])
+def test_noise_in_a_short_log_is_seldom_called_wild(count):
+    logs = np.random.default_rng(3).normal(20, 1, (200, count))
+    assert sum(bool(screen(values)[1]) for values in logs) <= 2
+
+
 def test_missing_takes_texts_and_numbers(read):
     text = "t;a;b\n0;Err;1,5\n1;-5,50;BURNOUT\n2;2,5;+++++++\n3;0;7\n"
     with pytest.raises(InputError, match=r'line 2.*`missing = \["Err"\]`'):

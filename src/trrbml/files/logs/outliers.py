@@ -22,6 +22,8 @@ _WINDOW = 5
 _WILD_STEPS = 10, 100
 _WILD_RANGES = 1.5, 0.5
 """It is away by either pair of multiples of the column's usual step and of its range."""
+_FEWEST_FOR_SCALE = 12
+"""Fewer values give their usual step only roughly, so a wild one must be farther away."""
 _FEWEST_FOR_ENDS = 10
 """The first and last values have neighbours on one side, so they are judged only among so many."""
 _KINDS_NAMED = 5
@@ -118,13 +120,22 @@ def _wild(series: np.ndarray) -> np.ndarray:
         distance = np.abs(values - median)
         calm = values[distance <= min(_WILD_RANGES) * np.ptp(median)]
         if calm.size and np.ptp(calm):
-            step, spread = np.median(np.abs(np.diff(calm))), np.ptp(calm)
-            limits = np.maximum(np.multiply(_WILD_STEPS, step), np.multiply(_WILD_RANGES, spread))
+            limit = _wild_limit(values, calm)
             # A supply that is switched off reads exactly zero for a while.
-            wild = (distance > limits.min()) & ((values != 0) | (lengths == 1))
+            wild = (distance > limit) & ((values != 0) | (lengths == 1))
         else:  # A constant has no scale but its size, and a pulse from zero is no outlier.
             wild = (distance > np.abs(median)) & (median != 0) & (lengths == 1)
     return np.repeat(wild, lengths)
+
+
+def _wild_limit(values: np.ndarray, calm: np.ndarray) -> float:
+    """Return how far from its neighbours a value may be, given the ``calm`` ones among them."""
+    is_short = len(values) < _FEWEST_FOR_SCALE
+    step = np.median(np.abs(np.diff(calm if is_short else values)))
+    limits = np.maximum(np.multiply(_WILD_STEPS, step), np.multiply(_WILD_RANGES, np.ptp(calm)))
+    if is_short:
+        return max(limits.min() * _FEWEST_FOR_SCALE / len(calm), abs(np.median(calm)) / 2)
+    return limits.min()
 
 
 def _running_median(values: np.ndarray) -> np.ndarray:
