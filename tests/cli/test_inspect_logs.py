@@ -10,6 +10,7 @@ import openpyxl
 import pytest
 
 import trrbml
+from trrbml.cli.inspecting_logs import is_log
 from trrbml.files.meshes import read_mesh
 
 LOGS = sorted((Path(__file__).resolve().parents[1] / "files" / "logs").iterdir())
@@ -42,11 +43,11 @@ def keys_of(record):
 
 @pytest.mark.parametrize("path", LOGS, ids=lambda path: path.name)
 def test_the_printed_section_loads_what_is_shown(run, tmp_path, path):
-    record, out = run("inspect", path, "--json").json, run("inspect", path).out
+    record = run("inspect", path, "--json").json
     column = [column for column in record["columns"] if column["readings"]][-1]
     key = repr(column["name"] or column["position"])
     problem = tmp_path / "problem.toml"
-    problem.write_text(f"{out[out.index('[data]') :]}{BODY}column = {key}", encoding="utf-8")
+    problem.write_text(f"{record['section']}{BODY}column = {key}", encoding="utf-8")
     (channel,) = trrbml.load(problem).objective.channels
     found = len(channel.values), channel.values.min(), channel.values.max(), channel.times[0]
     assert found == (column["readings"], column["min"], column["max"], record["start"])
@@ -65,7 +66,9 @@ def test_columns_span_and_gaps(inspect):
     assert [record[key] for key in ("rows", "start", "end", "spacing")] == [7, 0, 1920, 60]
     assert record["gaps"] == [{"after": 180, "length": 1620, "line": 7}]
     assert (record["date"], record["warnings"]) == ("2024-05-14T10:00:00", [])
-    assert "1620 s (27 min) after 180 s, line 7" in inspect(text).out
+    out = inspect(text).out
+    assert "1620 s (27 min) after 180 s, line 7" in out and out.endswith(record["section"])
+    assert ["T", "in", "2", "numbers", "7", "0", "16"] in map(str.split, out.splitlines())
 
 
 @pytest.mark.parametrize(
@@ -121,10 +124,11 @@ def test_logs_and_meshes_are_told_apart(run, inspect, tmp_path):
     assert inspect(dated, "--json", name="log.001").json["rows"] == 5
     mesh = meshio.Mesh(np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0]]), [("triangle", [[0, 1, 2]])])
     meshio.write(tmp_path / "mesh.dat", mesh)
-    assert run("inspect", tmp_path / "mesh.dat", "--json").json["nodes"] == 3
+    whole = (tmp_path / "mesh.dat").read_text()
+    for text in (whole, whole[:-12], "no numbers"):
+        (tmp_path / "mesh.dat").write_text(text)
+        assert not is_log(tmp_path / "mesh.dat")
     for name, text in [
-        ("odd.dat", (tmp_path / "mesh.dat").read_text().replace("FETRIANGLE", "FEODD")),
-        ("noise.dat", "no numbers"),
         ("part.msh", "0 1\n1 2\n"),
         ("part.xyz", "0 1\n1 2\n"),
     ]:

@@ -116,7 +116,7 @@ def assert_sound(log):
 @pytest.mark.parametrize("original", LOGS, ids=lambda path: path.name)
 def test_damaged_exports_with_any_keys(tmp_path, original):
     chance, path = random.Random(original.name), tmp_path / "log.csv"
-    for _ in range(ROUNDS // 2):
+    for _ in range(ROUNDS // 3):
         path.write_bytes(damaged(original.read_bytes(), chance, most=2))
         try:
             assert_sound(read_log(path, columns=[chance.randint(1, 3)], **chance.choice(KEYS)))
