@@ -57,3 +57,70 @@ def substitute(const double[:, ::1] t, const double[::1] m, const number[::1] a,
                     y[top, i] = (lower * first - m[i] * t[top, k] * second) * inverse
                     y[k, i] = (upper * second - m[i] * t[k, top] * first) * inverse
             k = top - 1
+
+
+def recur_cells(
+    const double[:, ::1] block,
+    const double[::1] inflow,
+    const double[::1] outflow,
+    const double[::1] rates,
+    const double[::1] couplings,
+    const double[::1] m,
+    const number[::1] a,
+    number[:, ::1] y,
+    bint reverse,
+):
+    """On cells of n rows each: (m rates[c] block + a) y[c] = y[c] + m couplings[c] inflow v.
+
+    Here v is outflow . y of the cell before, or with ``reverse`` of the cell after. The symmetric
+    part of ``block`` is semidefinite, so elimination needs no pivoting.
+    """
+    cdef Py_ssize_t n = block.shape[0], cells = rates.shape[0], modes = y.shape[1]
+    cdef Py_ssize_t count, cell, top, i, j, k, p
+    dtype = np.asarray(a).dtype
+    cdef number[:, :, ::1] lu = np.empty((n, n, modes), dtype)
+    cdef number[::1] carried = np.zeros(modes, dtype)
+    cdef double rate = -1, entry
+    cdef unsigned mode
+    if cells == 0 or modes == 0:
+        return
+    with nogil:
+        mode = flush_subnormals()
+        for count in range(cells):
+            cell = cells - 1 - count if reverse else count
+            top = cell * n
+            if rates[cell] != rate:  # Cells of one length share their factors.
+                rate = rates[cell]
+                for j in range(n):
+                    for k in range(n):
+                        entry = rate * block[j, k]
+                        for i in range(modes):
+                            lu[j, k, i] = entry * m[i]
+                    for i in range(modes):
+                        lu[j, j, i] = lu[j, j, i] + a[i]
+                for p in range(n):
+                    for i in range(modes):
+                        lu[p, p, i] = 1 / lu[p, p, i]
+                    for j in range(p + 1, n):
+                        for i in range(modes):
+                            lu[j, p, i] = lu[j, p, i] * lu[p, p, i]
+                        for k in range(p + 1, n):
+                            for i in range(modes):
+                                lu[j, k, i] = lu[j, k, i] - lu[j, p, i] * lu[p, k, i]
+            for j in range(n):
+                entry = couplings[cell] * inflow[j]
+                for i in range(modes):
+                    y[top + j, i] = y[top + j, i] + entry * m[i] * carried[i]
+                for k in range(j):
+                    for i in range(modes):
+                        y[top + j, i] = y[top + j, i] - lu[j, k, i] * y[top + k, i]
+            carried[:] = 0
+            for j in range(n - 1, -1, -1):
+                for k in range(j + 1, n):
+                    for i in range(modes):
+                        y[top + j, i] = y[top + j, i] - lu[j, k, i] * y[top + k, i]
+                entry = outflow[j]
+                for i in range(modes):
+                    y[top + j, i] = y[top + j, i] * lu[j, j, i]
+                    carried[i] = carried[i] + entry * y[top + j, i]
+        restore_subnormals(mode)

@@ -46,6 +46,17 @@ def march(
 ) -> None: ...
 def march_dense(propagator: ndarray, block: ndarray, reverse: bool, variant: int) -> None: ...
 def recur(memory: ndarray, gain: ndarray, y: ndarray, reverse: bool) -> None: ...
+def recur_cells(
+    block: ndarray,
+    inflow: ndarray,
+    outflow: ndarray,
+    rates: ndarray,
+    couplings: ndarray,
+    m: ndarray,
+    a: ndarray,
+    y: ndarray,
+    reverse: bool,
+) -> None: ...
 def substitute(t: ndarray, m: ndarray, a: ndarray, y: ndarray) -> None: ...
 def dual_norm(
     factor: ndarray,

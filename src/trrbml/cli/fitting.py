@@ -176,12 +176,16 @@ def _print_summary(result: Result, minima: list[Minimum]) -> None:
         terminal.print_table(tables.minima_table(minima))
         if len(minima) > tables.MAX_MINIMA:
             terminal.print_output(f"and {len(minima) - tables.MAX_MINIMA} more, which --json lists")
+    if effects := tables.grid_table(result):
+        terminal.print_table(effects)
     counts = ", ".join(f"{tier} {count}" for tier, count in result.evaluations.items())
     terminal.print_output()
     terminal.print_output(
         f"Objective {number(result.fun, 7)} after {result.nit} iteration{'s' * (result.nit != 1)} "
         f"and {result.timings['total']:.2f} s; evaluations: {counts}"
     )
+    for name, grid in result.grid.items():
+        terminal.print_output(f"{name.capitalize()}: {grid['description']}")
     terminal.print_output(
         f"Method {result.method}, solver {result.solver}, back end {result.backend}"
     )

@@ -13,57 +13,46 @@ from trrbml.fem import soundness
 from trrbml.fem.balance import Balance
 from trrbml.fem.conformity import conformity_warnings
 from trrbml.fem.dirichlet import Matrices
-from trrbml.fem.profiles import Grid, Profile
+from trrbml.fem.measurements import Measurements
+from trrbml.fem.profiles import Profile, check_size, sample, value_at
+from trrbml.fem.refinement import Grids, Refiner, first_grids
 from trrbml.fem.sensors import SensorTerms
 from trrbml.fem.statement import Boundary, Column, HeatModel, Region, Series
 from trrbml.fem.sums import VectorSum
 from trrbml.fem.surface import Surface
 from trrbml.problem.coefficients import Product, Weights
 from trrbml.problem.experiment import Profiles, Steady
-from trrbml.problem.objective import Channel, Readings
+from trrbml.problem.objective import Readings
 from trrbml.problem.parameters import Box
 from trrbml.problem.problem import Problem
 from trrbml.problem.terms import Semidefinite
-from trrbml.problem.trajectory import Trajectory
+from trrbml.problem.trajectory import Trajectory, state_at
+from trrbml.schemes.euler import ImplicitEuler
 from trrbml.schemes.protocol import Scheme
+from trrbml.solvers.threads import one_blas_thread
 
 _HOTTEST_REFERENCE = 1e6
 """A start beyond this is the middle of a huge range, and subtracting it would lose all digits."""
 
 
 @dataclass(frozen=True, eq=False)
-class Measurements:
-    """The times of a run, what drove it and what was measured."""
-
-    grid: Grid
-    inputs: Mapping[Column, Series]
-    channels: Sequence[Channel]
-    """One for each of the model's sensors, in their order."""
-    skipped: Mapping[str, Series]
-    date: str | None = None
-    loss: str = "squares"
-    loss_scale: float | None = None
-
-
-@dataclass(frozen=True, eq=False)
 class _LoggedInputs:
     """The ``Inputs`` of a problem, which any grid samples afresh from the log."""
 
-    start: float
     columns: Mapping[Column, Series]
+    """The logged inputs, whose times count from the start."""
     sources: Sequence[Profile]
     direct: Sequence[Profile]
     sensor_count: int
 
     def sample(self, scheme: Scheme) -> tuple[Profiles, Profiles]:
-        grid = Grid(self.start, scheme.span / scheme.steps, scheme.steps)
-        sources, direct = self.on(grid, "half the time step")
+        sources, direct = self.on(scheme, "a finer time grid")
         return list(sources[:, 1:]), list(direct)
 
-    def on(self, grid: Grid, setting: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return the profiles of the sources and the direct outputs, at the steps 0 to K."""
-        grid.check_size(setting, len(self.sources) + len(self.direct) + self.sensor_count)
-        return grid.sample(self.sources, self.columns), grid.sample(self.direct, self.columns)
+    def on(self, scheme: Scheme, setting: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return the profiles of the sources and the direct outputs, from step 0."""
+        check_size(setting, scheme.steps, len(self.sources) + len(self.direct) + self.sensor_count)
+        return sample(self.sources, self.columns, scheme), sample(self.direct, self.columns, scheme)
 
 
 class MeshProblem(Problem):
@@ -75,7 +64,8 @@ class MeshProblem(Problem):
     Attributes
     ----------
     mesh : Mesh
-        The mesh. Its ``points`` are the nodes' coordinates in metres.
+        The mesh. Its ``points`` are the nodes' coordinates in metres. A fit may refine an automatic
+        mesh, and its result then holds a problem with that one.
     sensor_kinds : dict
         Each sensor's name and "temperature" or "flux", in the order of the outputs.
     warnings : tuple of str
@@ -89,10 +79,15 @@ class MeshProblem(Problem):
         self,
         model: HeatModel,
         measurements: Measurements,
+        grids: Grids,
+        scheme: Scheme | None = None,
         title: str = "",
         warnings: Sequence[str] = (),
     ) -> None:
-        self.mesh = model.mesh
+        """Assemble ``model`` on its mesh. Without a ``scheme``, it takes implicit Euler steps."""
+        self.mesh, self._scheme = model.mesh, scheme
+        self._model, self._measurements, self._grids = model, measurements, grids
+        self._stated_warnings, self._checks = tuple(warnings), dict[bytes, Any]()
         self.title = title
         """The problem file's name, if there is one."""
         self.date = measurements.date
@@ -121,13 +116,10 @@ class MeshProblem(Problem):
         loads, offsets = sources.terms(), direct.terms()
         source_profiles, direct_profiles = ([term[2] for term in ts] for ts in (loads, offsets))
         self._inputs = _LoggedInputs(
-            grid.start,
-            dict(measurements.inputs),
-            source_profiles,
-            direct_profiles,
-            len(model.sensors),
+            measurements.inputs_since_start(), source_profiles, direct_profiles, len(model.sensors)
         )
-        driving, seen = self._inputs.on(grid, "[time] step")
+        check_size("[time] step", grid.steps, len(model.sensors))
+        driving, seen = self._inputs.on(scheme or ImplicitEuler(grid.steps, grid.dt), "[time] step")
 
         objective = Readings(
             tuple(
@@ -173,14 +165,54 @@ class MeshProblem(Problem):
         """
         if trajectory.shape != (self.steps + 1, self.size):
             raise InputError(f"trajectory: has the shape {trajectory.shape} of another problem")
-        state, terms = trajectory[operator.index(step)], self._dirichlet.values
+        state = trajectory[operator.index(step)]
+        return self._field(state, step % (self.steps + 1) * self.dt, mu)
+
+    def _temperatures_at(self, trajectory: Trajectory, time: float, mu: Any) -> np.ndarray:
+        """Compute the temperatures at any time since the start, as the sensors would read them."""
+        if self.experiment.output_grid is not None:
+            return self._field(state_at(trajectory, time), time, mu)
+        step, share = divmod(time / self.dt, 1)
+        before = self.temperatures(trajectory, int(step), mu)
+        return (1 - share) * before + share * self.temperatures(trajectory, int(step) + 1, mu)
+
+    def _field(self, state: np.ndarray, time: float, mu: Any) -> np.ndarray:
+        terms = self._dirichlet.values
         weights = Weights([("temperature", term[0]) for term in terms], self.box)
         scales = weights.values(self.box.point("mu", mu))
-        step %= self.steps + 1
-        one_step = Grid(self._inputs.start, step * self.dt, min(step, 1))  # It ends at that time.
-        scales *= one_step.sample([term[2] for term in terms], self._inputs.columns)[:, -1]
+        scales *= [value_at(term[2], self._inputs.columns, time) for term in terms]
         prescribed = sum(scale * term[1] for scale, term in zip(scales, terms, strict=True))
         return self._reference + self._dirichlet.unknowns.at_points(state, prescribed)
+
+    def _refinement(self) -> Refiner:
+        return Refiner(self, self._model, self._measurements, self._grids, self._checks)
+
+    def _remeshed(self, model: HeatModel, grids: Grids) -> "MeshProblem":
+        """Return the same problem, with the same time grid, on another mesh."""
+        experiment, stated = self.experiment, self._measurements
+        even = experiment.even_steps
+        measurements = replace(stated, grid=stated.grid._replace(dt=even.dt, steps=even.steps))
+        scheme = experiment.output_grid and experiment.scheme
+        return MeshProblem(model, measurements, grids, scheme, self.title, self._stated_warnings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_checks": {}}
+
+
+def discretised(
+    model: HeatModel,
+    measurements: Measurements,
+    grids: Grids,
+    title: str,
+    warnings: Sequence[str],
+) -> MeshProblem:
+    """Choose the grids that are left open, and assemble the problem on them."""
+    model, grids, scheme = first_grids(model, measurements, grids)
+    problem = MeshProblem(model, measurements, grids, scheme, title, warnings)
+    if grids.block and not model.parameters:  # These are the only values that it will ever see.
+        with one_blas_thread():
+            return problem._refinement().adapted(problem.box.start, at_steps=True)
+    return problem
 
 
 def _assembled(model: HeatModel, reference: float) -> tuple[Balance, SensorTerms, list[str]]:

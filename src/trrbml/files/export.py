@@ -39,7 +39,7 @@ def export_fields(
         its numbers in ``NAME.h5``. ``NAME.pvd`` is a series of files ``NAME_0000.vtu`` and so on.
         ``NAME.vtu`` is one file, or that series if there are several times.
     times : array_like, optional
-        The times in seconds, interpolated linearly between steps. By default ``NAME.vtu`` shows
+        The times in seconds, interpolated between steps. By default ``NAME.vtu`` shows
         the end of the run, and a series up to 101 evenly spread steps.
 
     Returns
@@ -69,7 +69,7 @@ def export_fields(
     >>> [file.name for file in files]
     ['T.pvd', 'T_0000.vtu', 'T_0001.vtu']
     """
-    path, snapshots = Path(path), Snapshots(problem, mu)
+    path, snapshots = Path(path), Snapshots(problem, mu).refined()
     chosen = check_export(snapshots, path, times)
     # The files refer to each other by name, so they are written in a folder and then moved.
     with (

@@ -9,8 +9,9 @@ from trrbml.errors import InputError
 from trrbml.fem.problem import MeshProblem
 from trrbml.models.tiers import FullOrderModel
 from trrbml.problem import checks
-from trrbml.problem.problem import Problem
+from trrbml.problem.problem import Problem, adapted
 from trrbml.problem.trajectory import Trajectory
+from trrbml.solvers.threads import one_blas_thread
 
 _SAME_STEP = 1e-6
 """A time this close to a step, in steps, is that step."""
@@ -18,7 +19,7 @@ _SAME_STEP = 1e-6
 
 def step_times(problem: Problem) -> np.ndarray:
     """Return the times of the steps 0 to K on the user's clock."""
-    return problem.experiment.start + problem.experiment.scheme.times()
+    return problem.experiment.start + problem.experiment.even_steps.times()
 
 
 class Snapshots:
@@ -31,12 +32,17 @@ class Snapshots:
         self._times = step_times(problem)
 
     def __call__(self, time: float) -> np.ndarray:
-        """Interpolate linearly between the steps, as the sensors do."""
+        """Interpolate between the steps, as the sensors do."""
         position = (time - self._times[0]) / self.problem.dt
-        if abs(position - round(position)) <= _SAME_STEP:
-            return self._at(round(position))
-        step, share = divmod(position, 1)
-        return (1 - share) * self._at(int(step)) + share * self._at(int(step) + 1)
+        step, uneven = round(position), self.problem.experiment.output_grid is not None
+        if abs(position - step) <= _SAME_STEP and not (uneven and step == 0 < position):
+            return self.problem.temperatures(self._trajectory, step, self._mu)
+        return self.problem._temperatures_at(self._trajectory, time - self._times[0], self._mu)
+
+    def refined(self) -> "Snapshots":
+        """Return the snapshots on automatic grids that meet their tolerance at every step."""
+        with one_blas_thread():
+            return Snapshots(adapted(self.problem, self._mu, at_steps=True), self._mu)
 
     def spaced(self, count: int) -> np.ndarray:
         """Return the times of up to ``count`` steps, evenly spread from the first to the last."""
@@ -52,9 +58,6 @@ class Snapshots:
             run = f"from {first:.12g} to {last:.12g} s"
             raise InputError(f"{argument}: {outside[0]:.12g} s lies outside the run, {run}")
         return given.tolist()
-
-    def _at(self, step: int) -> np.ndarray:
-        return self.problem.temperatures(self._trajectory, step, self._mu)
 
     @cached_property
     def _trajectory(self) -> Trajectory:

@@ -40,8 +40,9 @@ def majorant(observations: Observations) -> sp.csr_array:
     diagonal = np.zeros(observations.size)
     expansion = WithStart.SQUARED_NORM if observations.operator.from_start else 1.0
     for table in observations.tables:
-        # Interpolation averages, so its squared norm is at most its largest column sum.
-        gain = expansion * observations.sampling(table).sum(axis=0).max()
+        # The squared norm of a matrix S is at most the largest row sum of |S|' |S|.
+        sampling = abs(observations.sampling(table))
+        gain = expansion * (sampling.T @ sampling.sum(axis=1)).max()
         if table.product is None:
             diagonal[table.columns] = gain * table.weights
         elif table is observations.complete_table:

@@ -25,4 +25,4 @@ def hierarchy(problem: Problem, solver: str = "auto") -> Hierarchy:
 
 def forward_model(problem: Problem) -> FullModel:
     """Set up the full model for its outputs alone."""
-    return LinearModel(problem, "auto")
+    return LinearModel(problem, "auto", once=True)

@@ -101,14 +101,24 @@ class Model(Protocol):
         """Return the solution at ``mu``. It raises ``NotDefiniteError`` where there is none."""
 
 
+@dataclass(frozen=True, eq=False)
+class Course:
+    """The outputs over the whole run."""
+
+    values: np.ndarray
+    """A column for each output, less its offset, for the scheme's ``sampling`` to act on."""
+    amplitude: float
+    """The largest root mean square change of any unknown."""
+
+
 class FullModel(Model, Protocol):
     """The top tier, which the others approximate."""
 
     solver: str
     backend: str
 
-    def outputs(self, mu: np.ndarray, chosen: list[int] | slice = slice(None)) -> np.ndarray:
-        """Return the chosen outputs at the steps 0 to K, with their offsets."""
+    def course(self, mu: np.ndarray, chosen: list[int] | slice = slice(None)) -> Course:
+        """Return the chosen outputs over the whole run."""
 
 
 class ErrorBounds(Protocol):

@@ -13,7 +13,7 @@ from trrbml.models.linear.reduced import ReducedBasis
 from trrbml.models.protocol import Model
 from trrbml.problem import checks
 from trrbml.problem.coordinates import UnitBox
-from trrbml.problem.problem import Problem
+from trrbml.problem.problem import Problem, adapted
 from trrbml.problem.trajectory import Trajectory
 from trrbml.solvers.threads import one_blas_thread
 
@@ -74,7 +74,7 @@ class FullOrderModel:
         The problem to solve.
     solver : {"auto", "march", "krylov"}
         "march" steps through time. "krylov" finds all steps at once, in a Krylov space and a basis
-        in time. Both give the same implicit Euler solution, and "auto" picks the cheaper.
+        in time. Both give the same solution, and "auto" picks the cheaper.
 
     Attributes
     ----------
@@ -100,7 +100,7 @@ class FullOrderModel:
             raise InputError(f"problem: expected a Problem, got a {type(problem).__name__}")
         check_solver(solver)
         with one_blas_thread():
-            self._model = LinearModel(problem, solver)
+            self._model, self._choice = LinearModel(problem, solver), solver
         self.problem, self.solver, self.backend = problem, self._model.solver, self._model.backend
 
     @one_blas_thread()
@@ -144,6 +144,9 @@ class FullOrderModel:
     def outputs(self, mu: Any) -> np.ndarray:
         """Compute what the sensors read.
 
+        A time grid or a mesh that is left to trrbml is first refined until these values meet the
+        tolerance, and so it is for `sensitivities`. The other methods keep the problem's own.
+
         Parameters
         ----------
         mu : array_like or mapping
@@ -155,7 +158,8 @@ class FullOrderModel:
             A row for each of the steps 0 to K, and a column for each sensor or row of C. Without
             an objective, the outputs are the states.
         """
-        return self._model.outputs(self.problem.box.point("mu", mu))
+        mu = self.problem.box.point("mu", mu)
+        return self._adapted(mu).outputs(mu)
 
     @one_blas_thread()
     def sensitivities(self, mu: Any) -> np.ndarray:
@@ -171,7 +175,13 @@ class FullOrderModel:
         numpy.ndarray
             The entry [k, j, i] is the derivative of output j at step k by parameter i.
         """
-        return self._model.output_derivatives(self.problem.box.point("mu", mu))
+        mu = self.problem.box.point("mu", mu)
+        return self._adapted(mu).output_derivatives(mu)
+
+    def _adapted(self, mu: np.ndarray) -> LinearModel:
+        """Return the model on grids that meet the problem's tolerance at ``mu``."""
+        finer = adapted(self.problem, mu, at_steps=True)
+        return self._model if finer is self.problem else LinearModel(finer, self._choice, once=True)
 
 
 class ReducedModel:

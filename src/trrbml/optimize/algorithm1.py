@@ -55,6 +55,7 @@ class ErrorAwareTrustRegion(ReducedOptimiser):
         self._inner_loop = inner_loop
 
     def iterations(self) -> Iterator[bool]:
+        """Run the outer loop, lines 2 to 15."""
         while self.status is None:  # Line 2.
             start = self.current
             descent = self._inner_loop(self._subproblem())  # Line 3.

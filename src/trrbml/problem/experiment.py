@@ -8,6 +8,7 @@ import numpy as np
 from trrbml.problem.coefficients import Weights
 from trrbml.problem.observations import Observations
 from trrbml.problem.terms import MatrixTerms, VectorTerms
+from trrbml.schemes.euler import ImplicitEuler
 from trrbml.schemes.protocol import Scheme
 
 Profiles = list[np.ndarray]
@@ -40,10 +41,19 @@ class Experiment:
     """The time of step 0 on the user's clock."""
     inputs: Inputs | None = None
     """Without these, the profiles are taken as linear between the steps."""
+    output_grid: ImplicitEuler | None = None
+    """The even steps at which results are returned, if they are not the scheme's own."""
 
     @property
     def scheme(self) -> Scheme:
         return self.observations.scheme
+
+    @property
+    def even_steps(self) -> ImplicitEuler:
+        """The steps 0 to K, at which results are returned."""
+        grid = self.output_grid or self.scheme
+        assert isinstance(grid, ImplicitEuler)
+        return grid
 
     @property
     def size(self) -> int:
@@ -60,9 +70,9 @@ class Experiment:
         self.mass.check_semidefinite(mu)
         self.stiffness.check_semidefinite(mu)
 
-    def refined(self) -> "Experiment":
-        """Return the same experiment with half the time step."""
-        scheme, operator = self.scheme.refined(), self.observations.operator
+    def on(self, scheme: Scheme) -> "Experiment":
+        """Return the same experiment on another time grid."""
+        operator = self.observations.operator
         sources, direct = self.inputs.sample(scheme) if self.inputs else self._interpolated(scheme)
         operator = replace(operator, direct=replace(operator.direct, profiles=direct))
         return replace(
@@ -72,8 +82,8 @@ class Experiment:
         )
 
     def _interpolated(self, scheme: Scheme) -> tuple[Profiles, Profiles]:
-        old, new, direct = self.scheme.times(), scheme.times(), self.observations.operator.direct
+        times, direct = self.even_steps.times(), self.observations.operator.direct
         return (
-            [np.interp(new[1:], old[1:], profile) for profile in self.sources.profiles],
-            [np.interp(new, old, profile) for profile in direct.profiles],
+            [scheme.coordinates(times[1:], b) for b in self.sources.profiles],
+            [np.append(b[0], scheme.coordinates(times, b)) for b in direct.profiles],
         )

@@ -48,15 +48,21 @@ def step_weights(loss: str, residual: np.ndarray, scale: np.ndarray) -> np.ndarr
     return trust * curvature + (1 - trust) * shrinkage
 
 
-def default_scale(values: np.ndarray, sigma: float | None = None) -> float:
-    """Choose where a loss turns linear, from the noise level or else from the readings alone.
+def scatter(values: np.ndarray) -> float:
+    """Estimate the standard deviation of the white noise in a series, or zero if it is too short.
 
     Second differences remove the signal, and their median ignores the spikes.
     """
+    if len(values) < 3:
+        return 0.0
+    return float(_DEVIATIONS_PER_MEDIAN * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6))
+
+
+def default_scale(values: np.ndarray, sigma: float | None = None) -> float:
+    """Choose where a loss turns linear, from the noise level or else from the readings alone."""
     if sigma is not None:
         return _EFFICIENT * sigma
     if len(values) < 3:
         return 1.0
-    scatter = _DEVIATIONS_PER_MEDIAN * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6)
     spread = np.median(np.abs(values - np.median(values))) or np.std(values)
-    return float(max(_EFFICIENT * scatter, _SMALLEST_SCALE * spread)) or 1.0
+    return float(max(_EFFICIENT * scatter(values), _SMALLEST_SCALE * spread)) or 1.0

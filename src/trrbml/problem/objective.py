@@ -18,6 +18,7 @@ from trrbml.problem.parameters import Box
 from trrbml.problem.terms import VectorTerms
 from trrbml.problem.trajectory import Trajectory
 from trrbml.schemes.euler import ImplicitEuler
+from trrbml.schemes.protocol import Scheme
 from trrbml.solvers.spectrum import is_semidefinite
 
 _SAME_STEP = 1e-9
@@ -135,7 +136,7 @@ Objective = Tracking | Readings | None
 
 
 def observations(
-    objective: Objective, box: Box, scheme: ImplicitEuler, initial: np.ndarray
+    objective: Objective, box: Box, scheme: Scheme, initial: np.ndarray
 ) -> Observations:
     """Check an objective against its problem, and bring it into the form that the models use.
 
@@ -143,6 +144,7 @@ def observations(
     """
     if isinstance(objective, Readings):
         return _from_readings(objective, box, scheme, len(initial))
+    assert isinstance(scheme, ImplicitEuler)
     if isinstance(objective, Tracking):
         return _from_tracking(objective, box, scheme, initial)
     if objective is not None:
@@ -189,7 +191,7 @@ def _from_tracking(
     )
 
 
-def _from_readings(readings: Readings, box: Box, scheme: ImplicitEuler, size: int) -> Observations:
+def _from_readings(readings: Readings, box: Box, scheme: Scheme, size: int) -> Observations:
     channels, terms = readings.channels, [*readings.state, *readings.rate]
     for _, matrix in terms:
         if matrix.shape != (len(channels), size):
@@ -212,7 +214,8 @@ def _from_readings(readings: Readings, box: Box, scheme: ImplicitEuler, size: in
     for columns in read_together.values():
         group = [channels[index] for index in columns]
         times = group[0].times - readings.start
-        if np.any(np.abs(times - scheme.span / 2) > scheme.span / 2 + _BEYOND_GRID * scheme.dt):
+        slack = _BEYOND_GRID * (scheme.span / scheme.steps if scheme.uniform else scheme.span)
+        if np.any(np.abs(times - scheme.span / 2) > scheme.span / 2 + slack):
             raise InputError(f"sensor {group[0].name!r}: has readings outside the time grid")
         values = np.column_stack([channel.values - channel.offset for channel in group])
         weights = np.array([(channel.sigma or 1.0) ** -2 for channel in group])

@@ -13,8 +13,10 @@ from trrbml.problem.experiment import Experiment, Inputs, Steady
 from trrbml.problem.objective import Objective, Readings, observations
 from trrbml.problem.parameters import Box, Parameter
 from trrbml.problem.prior import Tikhonov, prior
+from trrbml.problem.refinement import Refinement
 from trrbml.problem.terms import MatrixTerms, VectorTerms
 from trrbml.schemes.euler import ImplicitEuler
+from trrbml.schemes.protocol import Scheme
 
 
 class Problem:
@@ -87,6 +89,8 @@ class Problem:
     _frozen = False
     _inputs: Inputs | None = None
     """A subclass sets this first if it knows the inputs between the steps."""
+    _scheme: Scheme | None = None
+    """It sets this first if it solves on another grid than the even steps."""
 
     def __init__(
         self,
@@ -104,11 +108,12 @@ class Problem:
         self.box = box = Box(parameters)
         self.parameters = box.parameters
         self.dt, self.steps = checks.positive("dt", dt), checks.count("steps", steps)
-        scheme = ImplicitEuler(self.steps, self.dt)
+        even = ImplicitEuler(self.steps, self.dt)
+        scheme = self._scheme or even
         mass = MatrixTerms("mass", mass, box)
         self.size: int = mass.matrices[0].shape[0]
         stiffness = MatrixTerms("stiffness", stiffness, box, self.size)
-        loads = VectorTerms.checked("sources", sources, box, self.size, self.steps)
+        loads = VectorTerms.checked("sources", sources, box, self.size, scheme.steps)
         steady = initial if isinstance(initial, Steady) else None
         given = np.zeros(self.size) if initial is None or steady else initial
         state = checks.vector("initial", given, self.size, "unknown")
@@ -116,8 +121,9 @@ class Problem:
         assert observed.operator.from_start or not steady, "a steady start needs Readings"
         start = objective.start if isinstance(objective, Readings) else 0.0
         self.objective = objective
+        output_grid = None if scheme is even else even
         self.experiment = Experiment(
-            mass, stiffness, loads, steady or state, observed, start, self._inputs
+            mass, stiffness, loads, steady or state, observed, start, self._inputs, output_grid
         )
         self.prior = prior(penalty, box)
         self._check_at_start()
@@ -134,6 +140,10 @@ class Problem:
             f"with parameters {list(self.box.names)}>"
         )
 
+    def _refinement(self) -> Refinement | None:
+        """Return what chooses and checks the grids, which matrices do not have."""
+        return None
+
     def _check_at_start(self) -> None:
         experiment = self.experiment
         for weights in (*experiment.coefficients(), self.prior.functions):
@@ -149,11 +159,23 @@ class Problem:
 
 def with_experiment(problem: Problem, experiment: Experiment) -> Problem:
     """Return a problem with the same parameters and prior, for another experiment."""
-    other, scheme = copy.copy(problem), experiment.scheme
-    vars(other).update(experiment=experiment, dt=scheme.span / scheme.steps, steps=scheme.steps)
+    other, even = copy.copy(problem), experiment.even_steps
+    vars(other).update(experiment=experiment, dt=even.dt, steps=even.steps)
     return other
 
 
 def refined(problem: Problem) -> Problem:
     """Return the same problem with half the time step."""
-    return with_experiment(problem, problem.experiment.refined())
+    experiment = problem.experiment
+    return with_experiment(problem, experiment.on(experiment.scheme.refined()))
+
+
+def refinement(problem: Problem) -> Refinement | None:
+    """Return what chooses and checks a problem's grids, if it was made from a body."""
+    return problem._refinement()
+
+
+def adapted(problem: Problem, mu: np.ndarray, at_steps: bool = False) -> Problem:
+    """Refine a problem as ``Refinement.adapted`` does. Matrices are taken as they are."""
+    grids = refinement(problem)
+    return problem if grids is None else grids.adapted(mu, at_steps)

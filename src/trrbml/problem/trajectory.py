@@ -8,6 +8,7 @@ import numpy as np
 
 from trrbml.limits import check_memory
 from trrbml.linalg.field import Field
+from trrbml.schemes.euler import ImplicitEuler
 from trrbml.schemes.protocol import StepAxis
 
 
@@ -23,6 +24,9 @@ class Trajectory:
     shape : tuple of int
         The number of states, K + 1, and the number of unknowns.
     """
+
+    _source: "Trajectory | None" = None
+    """The solution on an uneven grid, of which these states are samples."""
 
     def __init__(self, start: np.ndarray, change: Field, axis: StepAxis) -> None:
         # ``change`` holds the coordinates of u^k - u^0 on the axis.
@@ -55,3 +59,25 @@ class Trajectory:
         states[steps == 0] = 0
         states += self.start
         return states
+
+
+def resampled(trajectory: Trajectory, even: ImplicitEuler) -> Trajectory:
+    """Return the states at even steps, which still know those between them."""
+    states = Trajectory(trajectory.start, _change_at(trajectory, even.times()[1:]), even)
+    states._source = trajectory
+    return states
+
+
+def state_at(trajectory: Trajectory, time: float) -> np.ndarray:
+    """Return the state at any time since the start, as the scheme interpolates it."""
+    source = trajectory._source or trajectory
+    return source.start + _change_at(source, np.array([time])).dense()[0]
+
+
+def _change_at(trajectory: Trajectory, times: np.ndarray) -> Field:
+    axis, change = trajectory.axis, trajectory.change
+    sampling = axis.scheme.sampling(times)[:, 1:]
+    used = np.unique(sampling.indices)
+    width = change.space.shape[1] if change.time is None else change.time.shape[1]
+    check_memory("the states at all steps", 8.0 * len(times) * width)
+    return change.in_time(lambda columns: sampling[:, used] @ axis.at_steps(columns, used))

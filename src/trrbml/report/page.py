@@ -93,7 +93,8 @@ def render(
         correlations=pictures.correlations(result) if correlated else None,
         convergence=pictures.convergence(result),
         effort=_effort(result),
-        facts=_facts(problem) if problem else [],
+        facts=_facts(problem, result) if problem else [],
+        effects=tables.grid_table(result),
         search=search,
         minima=tables.minima_table(search.minima) if search else None,
         minima_columns=_MINIMA_COLUMNS,
@@ -140,20 +141,15 @@ def _effort(result: Result) -> list[tuple[str, str, str]]:
     return [(name, count, f"{time:.3f}") for name, count, time in rows]
 
 
-def _facts(problem: Problem) -> list[tuple[str, str]]:
+def _facts(problem: Problem, result: Result) -> list[tuple[str, str]]:
     clock, facts = style.clock(problem), []
+    grids = {name: grid["description"] for name, grid in result.grid.items()}
     if isinstance(problem, MeshProblem):
-        mesh = problem.mesh
-        cells = sum(map(len, mesh.cells.values()))
-        facts += [
-            ("Mesh", f"{mesh.dimension}D, {cells:,} cells, {len(mesh.points):,} nodes"),
-            ("Regions", ", ".join(mesh.regions)),
-        ]
-    step = f"{problem.dt:.6g}" + (" s" if clock.unit else "")
+        facts += [("Mesh", grids.get("mesh", "")), ("Regions", ", ".join(problem.mesh.regions))]
     span = clock.text(problem.dt * problem.steps)
     facts += [
         ("Unknowns", f"{problem.size:,}"),
-        ("Time", f"{span}, in {problem.steps:,} implicit Euler steps of {step}"),
+        ("Time", f"{span}, in {grids['time']}" if grids else span),
     ]
     if problem.objective is not None:
         loss = {"squares": "Least squares", "huber": "Huber", "soft-l1": "Soft L1"}

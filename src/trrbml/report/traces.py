@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from trrbml.errors import InputError, suggestion
-from trrbml.files.snapshots import step_times
 from trrbml.models.hierarchy import forward_model
 from trrbml.problem.problem import Problem
 from trrbml.runs.result import Result
@@ -78,19 +77,21 @@ def choose(problem: Problem, names: Sequence[str] | str | None) -> list[int]:
 
 def traces(problem: Problem, mu: np.ndarray, chosen: Sequence[int]) -> list[Trace]:
     """Compare the model at ``mu`` with the readings of the ``chosen`` outputs."""
-    experiment, names, times = problem.experiment, output_names(problem), step_times(problem)
+    experiment, names = problem.experiment, output_names(problem)
     with one_blas_thread():
-        outputs = forward_model(problem).outputs(mu, list(chosen))
+        courses = forward_model(problem).course(mu, list(chosen)).values
     offsets = experiment.observations.operator.offsets
-    read = {
-        series.output: (experiment.start + series.times, offsets[series.output] + series.values)
-        for series in experiment.observations.series(chosen)
-    }
+    read = {series.output: series for series in experiment.observations.series(chosen)}
     kinds, skipped = getattr(problem, "sensor_kinds", {}), getattr(problem, "skipped", {})
     found = []
-    for index, output in zip(chosen, outputs.T, strict=True):
-        at, values = read.get(index, (times[:0], times[:0]))
-        name, errors = names[index], values - np.interp(at, times, output)
+    for index, course in zip(chosen, courses.T, strict=True):
+        at, values = (read[index].times, read[index].values) if index in read else (course[:0],) * 2
+        times = experiment.even_steps.times()
+        if experiment.output_grid:  # Readings may be far closer than the steps.
+            times = np.union1d(times, at)
+        output = offsets[index] + experiment.scheme.sampling(times) @ course
+        name, errors = names[index], values - experiment.scheme.sampling(at) @ course
+        times, at, values = experiment.start + times, experiment.start + at, offsets[index] + values
         rms = mean = largest = spread = np.nan
         if len(errors):
             rms, mean = np.sqrt(np.mean(errors**2)), errors.mean()

@@ -16,7 +16,7 @@ from trrbml.optimize.optimiser import Optimiser
 from trrbml.optimize.options import Options
 from trrbml.optimize.progress import Progress
 from trrbml.problem.fingerprint import differences, fingerprint
-from trrbml.problem.problem import Problem
+from trrbml.problem.problem import Problem, refinement
 from trrbml.runs.atomic import replacing
 
 FORMAT = "trrbml checkpoint"
@@ -36,6 +36,11 @@ class Saved:
     timings: dict[str, float]
     arrays: dict[str, np.ndarray]
 
+    def on_its_grids(self, problem: Problem) -> Problem:
+        """Return the problem on the grids that the run had reached."""
+        grids = refinement(problem)
+        return problem if grids is None else grids.restored(self.arrays)
+
     def restore(self, optimiser: Optimiser) -> list[Step]:
         """Bring an optimiser to where the run stood, and return its history."""
         optimiser.tiers.evaluations.update(self.evaluations)
@@ -54,11 +59,13 @@ class Checkpoint:
         self._run = {"method": method, "scaled": options.scaled}
         self._problem = fingerprint(problem)
 
-    def write(self, optimiser: Optimiser, history: list[Step]) -> None:
+    def write(self, optimiser: Optimiser, history: list[Step], problem: Problem) -> None:
+        """Store a run, whose ``problem`` may by now be on finer grids than it was stated on."""
         tiers, progress = optimiser.tiers, asdict(optimiser.progress)
         arrays: dict[str, Any] = {
             name: progress.pop(name) for name in ("mu", "hessian")
         } | optimiser.save()
+        arrays |= grids.save() if (grids := refinement(problem)) else {}
         record = {
             "format": FORMAT,
             "version": VERSION,

@@ -8,21 +8,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from trrbml.errors import InputError
 from trrbml.limits import BYTES_PER_UNKNOWN, check_memory
-from trrbml.models.hierarchy import hierarchy
-from trrbml.models.protocol import FULL_ACCURACY
 from trrbml.optimize.history import Step
 from trrbml.optimize.methods import find_method
-from trrbml.optimize.optimiser import Optimiser
 from trrbml.optimize.options import Options
 from trrbml.problem.problem import Problem
 from trrbml.runs.checkpoint import Checkpoint
-from trrbml.runs.result import MESSAGES, Result
+from trrbml.runs.result import Result
+from trrbml.runs.run import Run
 from trrbml.solvers.threads import one_blas_thread
-from trrbml.uncertainty.taylor import wrong_derivatives
 
 
 def minimize(
@@ -37,6 +32,9 @@ def minimize(
     resume: bool = False,
 ) -> Result:
     """Find a stationary point of the objective within the parameters' bounds.
+
+    A time grid or a mesh that is left to trrbml is checked at the fitted values. If it misses its
+    tolerance there, it is refined and the fit goes on.
 
     Parameters
     ----------
@@ -87,33 +85,23 @@ def minimize(
     store = None if checkpoint is None else Checkpoint(Path(checkpoint), problem, method, options)
     saved = store.read() if store and resume else None
     with one_blas_thread():
-        setting_up = time.perf_counter()
-        models = hierarchy(problem, saved.solver if saved else options.solver)
-        optimiser = find_method(method)(models, problem.box, options)
-        optimiser.tiers.timings["setup"] = time.perf_counter() - setting_up
-        history = saved.restore(optimiser) if saved else []
-        began -= history[-1].seconds if history else 0.0
-        if not saved:
-            optimiser.start(mu)
+        run = Run(problem, method, options, mu, saved, began)
     if store and not saved:
-        store.write(optimiser, history)
-    iterations = optimiser.run()
-    while optimiser.status is None and len(history) < options.max_iterations:
+        store.write(run.optimiser, run.history, run.problem)
+    while not run.has_ended():
         with one_blas_thread():
-            accepted = next(iterations)
-            step = _step(optimiser, len(history) + 1, accepted, began, exact=callback is not None)
-        history.append(step)
+            step = run.iterate(exact=callback is not None)
         if store:
-            store.write(optimiser, history)
+            store.write(run.optimiser, run.history, run.problem)
         if progress:
             print(step, file=sys.stderr, flush=True)
         try:
             if callback is not None:
                 callback(replace(step, x=step.x.copy(), evaluations=dict(step.evaluations)))
         except StopIteration:
-            optimiser.status = optimiser.status or "stopped"
+            run.stop()
     with one_blas_thread():
-        result = _result(problem, optimiser, method, history, began)
+        result = run.result()
     if progress:
         print(result.message, file=sys.stderr, flush=True)
     return result
@@ -132,46 +120,3 @@ def check_fit(problem: Problem, method: str, options: Options | None) -> Options
         raise InputError("objective: there are no readings to fit")
     check_memory(f"problem of {problem.size:,} unknowns", BYTES_PER_UNKNOWN * problem.size)
     return options or Options()
-
-
-def _step(optimiser: Optimiser, nit: int, accepted: bool, began: float, exact: bool) -> Step:
-    """Record an iteration. Far from the optimum J is only rough, unless ``exact`` asks for more."""
-    tiers, solution, fun = optimiser.tiers, optimiser.full.solution, optimiser.current.value
-    if exact:
-        with tiers.timed("fom"):  # A separate solve leaves the run as it is without a callback.
-            rough = solution.tolerance > FULL_ACCURACY
-            fun = (tiers.models.full.at(solution.mu) if rough else solution).value
-    counts, seconds = dict(tiers.evaluations), time.perf_counter() - began
-    return Step(nit, np.array(solution.mu), fun, accepted, counts, optimiser.basis_size, seconds)
-
-
-def _result(
-    problem: Problem, optimiser: Optimiser, method: str, history: list[Step], began: float
-) -> Result:
-    tiers, point, status = optimiser.tiers, optimiser.full, optimiser.status or "max-iterations"
-    # A point is only as stationary as the caller's own derivatives are right.
-    wrong = wrong_derivatives(problem, point.mu)
-    status = "wrong-gradient" if wrong and status != "stopped" else status
-    converged = status == "converged"
-    if not converged:
-        point.solution.refine(FULL_ACCURACY, FULL_ACCURACY)
-    with tiers.timed("fom"):
-        fun, jac = point.solution.value, point.solution.gradient.copy()
-    return Result(
-        x=np.array(point.mu),
-        fun=fun,
-        jac=jac,
-        success=converged,
-        status=status,
-        message=" ".join([MESSAGES[status], *map(str, wrong[:1])]),
-        nit=len(history),
-        parameters=dict(zip(problem.box.names, point.mu.tolist(), strict=True)),
-        evaluations=dict(tiers.evaluations),
-        certified=converged,
-        timings=tiers.timings | {"total": time.perf_counter() - began},
-        history=history,
-        method=method,
-        solver=tiers.models.full.solver,
-        backend=tiers.models.full.backend,
-        problem=problem,
-    )

@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from trrbml.errors import InputError
 from trrbml.optimize.history import Step
-from trrbml.problem.problem import Problem
+from trrbml.problem.problem import Problem, adapted
 from trrbml.runs import tables
 from trrbml.runs.atomic import replacing
+from trrbml.solvers.threads import one_blas_thread
 from trrbml.uncertainty.assessment import Assessment, assess
 
 FORMAT = "trrbml result"
@@ -29,6 +31,7 @@ MESSAGES = {
         "smooth here, or the tolerance may be too tight."
     ),
     "wrong-gradient": "A coefficient's gradient does not match its values.",
+    "too-coarse": "The fit converged, but on grids that miss the tolerance.",
     "stopped": "The callback ended the run.",
 }
 
@@ -40,9 +43,9 @@ class Result:
     `minimize` and `load_result` return one. ``result["x"]`` is the same as ``result.x``, and
     printing a result gives a table of the parameters with their standard errors.
 
-    ``stderr``, ``correlation``, ``warnings`` and ``rms`` are computed together when one is first
-    used, or when the result is printed, saved or pickled. That takes one full solve for each
-    parameter, and two for the checks.
+    ``stderr``, ``correlation``, ``warnings``, ``rms`` and ``grid`` are computed together when one
+    is first used, or when the result is printed, saved or pickled. That takes one full solve for
+    each parameter, and a few for the checks.
 
     Attributes
     ----------
@@ -56,7 +59,8 @@ class Result:
         Whether the full model confirms that ``x`` is a stationary point.
     status : str
         How the run ended: "converged", "max-iterations", "stalled", "stopped" (by the callback),
-        "wrong-gradient" (of a coefficient), or "failed" (one of many runs raised an error).
+        "wrong-gradient" (of a coefficient), "too-coarse" (an automatic grid cannot meet its
+        tolerance), or "failed" (one of many runs raised an error).
     message : str
         The same as a sentence.
     nit : int
@@ -80,7 +84,7 @@ class Result:
     backend : str
         The sparse factorisation that ran: "cholmod" or "superlu".
     problem : Problem or None
-        The problem; None in a result that was loaded or unpickled.
+        The problem, on the grids that the fit chose; None in a result that was loaded or unpickled.
     stderr : dict of str to float
         Each parameter's standard error; infinite where it cannot be determined.
     correlation : numpy.ndarray
@@ -89,6 +93,8 @@ class Result:
         Reasons to doubt the result.
     rms : dict of str to float
         Each sensor's root mean square residual, in its own units.
+    grid : dict
+        The "time" grid and any "mesh", each with a "description" and its "effect".
 
     Examples
     --------
@@ -154,6 +160,15 @@ class Result:
         """
         return self._assessed().rms
 
+    @property
+    def grid(self) -> dict[str, dict[str, Any]]:
+        """The "time" grid and any "mesh" each have a "description", and an estimated "effect".
+
+        The effect says, by name, how far an exact solution would move each parameter. It is None
+        where it was not estimated.
+        """
+        return self._assessed().grid
+
     def _assessed(self) -> Assessment:
         if self._assessment is None:
             notes = []
@@ -165,8 +180,16 @@ class Result:
             if self.problem is None:
                 notes.append("The errors are unknown, as this result is without its problem.")
                 return Assessment.undetermined(tuple(self.parameters), notes)
-            self._assessment = assess(self.problem, self.x, self.solver, notes)
+            self._assessment = assess(self._adapted(self.problem), self.x, self.solver, notes)
         return self._assessment
+
+    def _adapted(self, problem: Problem) -> Problem:
+        """Refine the problem again, for a result that came from another process or a search."""
+        try:
+            with one_blas_thread():
+                return adapted(problem, self.x) if self.success else problem
+        except InputError:  # The assessment says what the grids as they are do to the result.
+            return problem
 
     def keys(self) -> list[str]:
         """List the attributes that can be read as ``result[name]``.

@@ -35,6 +35,11 @@ class _Step(msgspec.Struct):
     seconds: float
 
 
+class _Grid(msgspec.Struct):
+    description: str
+    effect: dict[str, float | None] | None
+
+
 class _Record(msgspec.Struct):
     objective: float | None
     jac: list[float | None]
@@ -54,6 +59,7 @@ class _Record(msgspec.Struct):
     correlation: list[list[float | None]]
     warnings: list[str]
     rms: dict[str, _Size]
+    grid: dict[str, _Grid] = {}
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -114,7 +120,8 @@ def _result(record: _Record) -> Result:
     values = msgspec.structs.asdict(record)
     stderr = {name: np.inf if e is None else e for name, e in values.pop("stderr").items()}
     correlation = np.array(values.pop("correlation"), dtype=float)
-    assessment = Assessment(stderr, correlation, values.pop("warnings"), values.pop("rms"))
+    grid = msgspec.to_builtins(values.pop("grid"))
+    assessment = Assessment(stderr, correlation, values.pop("warnings"), values.pop("rms"), grid)
     values.update(
         x=np.array(list(record.parameters.values())),
         fun=_number(values.pop("objective")),

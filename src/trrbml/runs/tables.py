@@ -35,6 +35,17 @@ def sensor_table(result: "Result", limit: int | None = None) -> Table:
     return [["Sensor", "RMS residual"], *rows]
 
 
+def grid_table(result: "Result") -> Table:
+    """Return how far an exact solution would move each parameter, for each grid that was checked."""
+    effects = {name: grid["effect"] for name, grid in result.grid.items() if grid["effect"]}
+    rows = [
+        [name, *("" if e[name] is None else f"{e[name]:+.1e}" for e in effects.values())]
+        for name in result.parameters
+    ]
+    titles = [f"Effect of the {'time grid' if name == 'time' else name}" for name in effects]
+    return [["Parameter", *titles], *rows] if effects else []
+
+
 def minima_table(minima: Sequence["Minimum"]) -> Table:
     """Return the objective, the number of starts and the parameters of the lowest minima."""
     rows = [

@@ -8,7 +8,7 @@ from scipy.linalg import schur
 from trrbml._kernels import substitute
 from trrbml.limits import check_memory
 from trrbml.linalg.orthogonal import Basis
-from trrbml.linalg.tall import BLOCK_ROWS, orthonormal_span
+from trrbml.linalg.tall import orthonormal_span
 from trrbml.schemes.protocol import Scheme
 
 _TOLERANCE = 1e-13
@@ -34,11 +34,7 @@ class TimeBasis:
         check_memory("steps", 8.0 * steps * self.columns_needed(len(profiles)))
         self.vectors = orthonormal_span(_responses(profiles, scheme), _TOLERANCE)
         self.size = self.vectors.shape[1]
-        # A row of T reaches back by one step, so blocks that overlap by a row give it piecewise.
-        self.matrix = self.vectors[:1].T @ scheme.derivative(self.vectors[:1])
-        for start in range(1, steps, BLOCK_ROWS):
-            block = self.vectors[start - 1 : start + BLOCK_ROWS]
-            self.matrix += block[1:].T @ scheme.derivative(block)[1:]
+        self.matrix = scheme.projected(self.vectors)
         triangle, rotation = schur(self.matrix)
         # Reversing the coordinates makes the transpose upper triangular again.
         self._schur = {
@@ -93,7 +89,7 @@ def independent(profiles: list[np.ndarray], steps: int, most: int) -> np.ndarray
 def _responses(profiles: np.ndarray, scheme: Scheme) -> np.ndarray:
     """Return a column for each profile and rate. The infinite rate gives the profile itself."""
     if len(profiles) == 0:
-        return np.ones((scheme.steps, 1))
+        return scheme.unit[:, None].copy()
     return scheme.responses(profiles, np.append(_zolotarev_rates(scheme), np.inf))
 
 

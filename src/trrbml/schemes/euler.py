@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from trrbml._kernels import recur
 from trrbml.limits import MAX_STEPS, check_count
-from trrbml.schemes.march import DenseMarch, SparseMarch
+from trrbml.linalg.tall import BLOCK_ROWS
+from trrbml.schemes.march import SparseMarch
 from trrbml.solvers.cholesky import MatrixFamily
 
 _ROUNDING = 4 * np.finfo(float).eps
@@ -20,10 +21,12 @@ class ImplicitEuler:
     T is the backward difference quotient, so T + T' is positive definite.
     """
 
+    uniform = True
+
     def __init__(self, steps: int, dt: float) -> None:
         check_count("steps", steps, MAX_STEPS, "steps")
         self.size = self.steps = steps
-        self.dt = self.quadrature_weight = dt
+        self.dt, self.quadrature_weights = dt, (dt, dt)
         self.span = steps * dt
         self.norm = 2 / dt
         self.step_rate = 1 / dt
@@ -38,8 +41,27 @@ class ImplicitEuler:
     def scheme(self) -> "ImplicitEuler":
         return self
 
+    @property
+    def unit(self) -> np.ndarray:
+        return np.ones(self.steps)
+
     def times(self) -> np.ndarray:
+        """Return the times of the steps 0 to K."""
         return self.dt * np.arange(self.steps + 1)
+
+    def coordinates(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.interp(self.times()[1:], times, values)
+
+    def step_at(self, times: np.ndarray) -> np.ndarray:
+        return np.full(len(times), self.dt)
+
+    def projected(self, vectors: np.ndarray) -> np.ndarray:
+        # A row of T reaches back by one step, so blocks that overlap by a row give it piecewise.
+        matrix = vectors[:1].T @ self.derivative(vectors[:1])
+        for start in range(1, self.steps, BLOCK_ROWS):
+            block = vectors[start - 1 : start + BLOCK_ROWS]
+            matrix += block[1:].T @ self.derivative(block)[1:]
+        return matrix
 
     def refined(self) -> "ImplicitEuler":
         return ImplicitEuler(2 * self.steps, self.dt / 2)
@@ -95,6 +117,3 @@ class ImplicitEuler:
         self, family: MatrixFamily, mass: np.ndarray, stiffness: np.ndarray
     ) -> SparseMarch:
         return SparseMarch(family, mass, stiffness, self.dt)
-
-    def dense_marching(self, mass: np.ndarray, stiffness: np.ndarray) -> DenseMarch:
-        return DenseMarch(mass, stiffness, self.dt)

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.linalg import eigh
 
 from trrbml.linalg.field import Field
-from trrbml.schemes.basis import TimeBasis
+from trrbml.schemes.protocol import StepAxis
 
 
 class ModalSolver:
     """Diagonalises M against A + shift M, which is definite even where A or M alone is not."""
 
     def __init__(
-        self, mass: np.ndarray, stiffness: np.ndarray, axis: TimeBasis, shift: float
+        self, mass: np.ndarray, stiffness: np.ndarray, axis: StepAxis, shift: float
     ) -> None:
         self._mass, self._vectors = eigh(mass, stiffness + shift * mass, check_finite=False)
         self._stiffness = 1 - shift * self._mass

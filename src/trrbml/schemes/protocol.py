@@ -33,7 +33,7 @@ class Axis(Protocol):
         """Multiply by T, or by its transpose."""
 
     def expand(self, columns: np.ndarray) -> np.ndarray:
-        """Turn coordinates into values at the steps."""
+        """Turn these coordinates into the scheme's own."""
 
     def project(self, columns: np.ndarray) -> np.ndarray:
         """Apply the transpose of ``expand``."""
@@ -59,25 +59,41 @@ class StepAxis(Axis, Protocol):
 
 
 class Scheme(StepAxis, Protocol):
-    """A discretisation of time from 0 to ``span``. It owns T, the norm of T, and the stepping."""
+    """A discretisation of time from 0 to ``span``. It owns T, the norm of T, and the stepping.
+
+    A function of time is held as its value at time 0, which is step 0, and as ``steps`` coordinates
+    for the rest of the run. For implicit Euler these are the values at the steps 1 to K.
+    """
 
     steps: int
     span: float
     norm: float
     """An upper bound on the norm of T."""
     step_rate: float
-    """The diagonal of T. One step solves with the matrix ``step_rate`` M + A."""
-    quadrature_weight: float
-    """The factor that turns a sum of squared coordinates into an integral over time."""
+    """The rate of the shortest step. For implicit Euler it is the diagonal of T."""
+    quadrature_weights: tuple[float, float]
+    """The least and the most that a squared coordinate adds to the integral of the square."""
+    uniform: bool
+    """Whether all steps solve with one matrix, ``step_rate`` M + A, so that marching is cheap."""
 
-    def times(self) -> np.ndarray:
-        """Return the times of the steps 0 to K."""
+    @property
+    def unit(self) -> np.ndarray:
+        """The coordinates of the constant one."""
+
+    def coordinates(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return the coordinates of a function that is linear between points, constant beyond."""
 
     def sampling(self, times: np.ndarray) -> sp.csr_array:
-        """Return the matrix that interpolates values at the steps 0 to K to these times."""
+        """Return the matrix that takes step 0 and the coordinates to the values at these times."""
+
+    def step_at(self, times: np.ndarray) -> np.ndarray:
+        """Return the length of the step in which each of these times lies."""
 
     def refined(self) -> "Scheme":
         """Return the same scheme with every step cut in half."""
+
+    def projected(self, vectors: np.ndarray) -> np.ndarray:
+        """Return V' T V for the columns V."""
 
     def responses(self, profiles: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """Solve y' + rate y = profile, up to a factor, with a column for each profile and rate."""
@@ -86,6 +102,3 @@ class Scheme(StepAxis, Protocol):
         self, family: MatrixFamily, mass: np.ndarray, stiffness: np.ndarray
     ) -> SpaceTimeSolver:
         """Return a time-stepping solver for the M and A that have these weights in the family."""
-
-    def dense_marching(self, mass: np.ndarray, stiffness: np.ndarray) -> SpaceTimeSolver:
-        """Return a time-stepping solver for small dense matrices."""

@@ -19,7 +19,8 @@ class WithStart:
     def __init__(self, rest: StepAxis) -> None:
         self.rest = rest
         self.size = rest.size + 1
-        self.length = math.sqrt(rest.scheme.steps + 1)
+        self._unit = rest.scheme.unit[:, None]
+        self.length = math.sqrt(float(np.vdot(self._unit, self._unit)) + 1)
         """The Euclidean norm of the constant one."""
 
     def derivative(self, columns: np.ndarray, adjoint: bool = False) -> np.ndarray:
@@ -27,15 +28,17 @@ class WithStart:
 
     def expand(self, columns: np.ndarray) -> np.ndarray:
         start = columns[:1] / self.length
-        return np.vstack([start, start + self.rest.expand(columns[1:])])
+        return np.vstack([start, start * self._unit + self.rest.expand(columns[1:])])
 
     def project(self, columns: np.ndarray) -> np.ndarray:
-        return np.vstack([columns.sum(axis=0) / self.length, self.rest.project(columns[1:])])
+        along = columns[:1] + self._unit.T @ columns[1:]
+        return np.vstack([along / self.length, self.rest.project(columns[1:])])
 
     def coordinates(self, columns: np.ndarray) -> np.ndarray:
         """Apply the inverse of ``expand``."""
         start = columns[:1]
-        return np.vstack([start * self.length, self.rest.project(columns[1:] - start)])
+        changes = columns[1:] - start * self._unit
+        return np.vstack([start * self.length, self.rest.project(changes)])
 
 
 class SolverWithStart:

@@ -34,7 +34,7 @@ def truncation_errors(basis: TimeBasis, profile: np.ndarray, shift: float) -> tu
     ``shift`` must lie below ``basis.slowest_rate()``, so that e has no pole between the rays.
     """
     scheme = basis.scheme
-    low, high = _BELOW_SLOWEST * scheme.slowest_rate(), _ABOVE_FASTEST * scheme.step_rate
+    low, high = _BELOW_SLOWEST * scheme.slowest_rate(), _ABOVE_FASTEST * scheme.norm / 2
     radii = np.exp(np.arange(math.log(low), math.log(high), _SPACING))
     rates = radii * np.exp(1j * _ANGLE) - shift
     errors = []

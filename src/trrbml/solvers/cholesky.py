@@ -174,6 +174,11 @@ class MatrixFamily:
         diagonal[place] = values[self._starts[:-1]]
         return compiled(strict.indptr, strict.indices, values[strict.data], diagonal)
 
+    def matrix(self, weights: np.ndarray) -> sp.csc_array:
+        """Return a weighted sum, with both its triangles."""
+        lower = self._lower(self._terms @ weights)
+        return sp.csc_array(lower + sp.tril(lower, -1).T)
+
     def _lower(self, values: np.ndarray) -> sp.csc_array:
         """Return the lower triangle that has these values on the common pattern."""
         return sp.csc_array((values, self._rows, self._starts), shape=(self.size, self.size))

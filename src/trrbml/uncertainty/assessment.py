@@ -1,15 +1,17 @@
 """Standard errors and warnings for a fitted point, from the full model's sensitivities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from trrbml.errors import InputError
 from trrbml.models.hierarchy import hierarchy
-from trrbml.problem.problem import Problem, refined
+from trrbml.problem.problem import Problem
 from trrbml.solvers.threads import one_blas_thread
 from trrbml.uncertainty import fields, wording
 from trrbml.uncertainty.evidence import NEGLIGIBLE, Evidence
+from trrbml.uncertainty.grids import GridCheck
 from trrbml.uncertainty.misfit import Misfit
 from trrbml.uncertainty.rank import Identifiability, groups
 from trrbml.uncertainty.sensors import SensorEvidence
@@ -24,9 +26,6 @@ _FAR_FROM_OPTIMUM = 10.0
 """A point is far from the optimum if a step would gain so many times what is negligible."""
 _NEARLY_CONFOUNDED, _POOR = 0.99, 0.25
 """Such a correlation deserves a warning once the errors reach such a share of the values."""
-_NOISELESS, _NOISELESS_SHIFT = 1e-5, 1e-2
-"""Errors below the first share of a value mean data without noise, which no time step could meet.
-The step may then shift the value by the second share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +36,10 @@ class Assessment:
     correlation: np.ndarray
     warnings: list[str]
     rms: dict[str, float]
+    grid: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"grid": {}} | state)  # Pickles of release 0.1.0 have no grid.
 
     @classmethod
     def undetermined(cls, names: tuple[str, ...], warnings: list[str]) -> "Assessment":
@@ -47,7 +50,8 @@ class Assessment:
 def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> Assessment:
     """Find the errors of the parameters ``mu``, and the warnings that follow ``notes``."""
     notes = [*notes, *getattr(problem, "warnings", ())]
-    solver = "auto" if solver == "march" else solver  # The same solution, and never slower.
+    if solver == "march" or not problem.experiment.scheme.uniform:
+        solver = "auto"  # It gives the same solution, and is never slower.
     try:
         fit = _Fit(problem, mu, solver)
         if not np.array_equal(fit.limit, mu):
@@ -57,11 +61,12 @@ def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> A
     except InputError as error:
         notes.append(f"The standard errors could not be computed: {error}.")
         return Assessment.undetermined(problem.box.names, notes)
-    coarse = fit.check_step(solver)
-    misfit = fit.misfit.warnings(fit.stderr, problem.dt if coarse else 0.0) if fit.misfit else []
-    notes += [*fit.warnings, *misfit, *fit.on_bounds(), *coarse]
+    grids = GridCheck(problem, fit, solver)
+    step_error = problem.dt if grids.coarse_step else 0.0
+    misfit = fit.misfit.warnings(fit.stderr, step_error) if fit.misfit else []
+    notes += [*fit.warnings, *misfit, *fit.on_bounds(), *grids.warnings]
     stderr = dict(zip(problem.box.names, fit.stderr.tolist(), strict=True))
-    return Assessment(stderr, fit.correlation, notes, fit.rms)
+    return Assessment(stderr, fit.correlation, notes, fit.rms, grids.summary)
 
 
 class _Fit:
@@ -74,6 +79,7 @@ class _Fit:
         kind = fields.FieldEvidence if fields.suits(observations) else SensorEvidence
         evidence: Evidence = kind(observations, solution.linearise())
         self.rms, self.gram = evidence.rms, evidence.gram
+        self.sensors = evidence.sensors if isinstance(evidence, SensorEvidence) else []
         self.penalty_gradient = problem.prior.gradient(mu)
         self.penalty = problem.prior.hessian(mu) / 2
         squares = observations.loss == "squares"
@@ -86,8 +92,7 @@ class _Fit:
         self.accuracy = evidence.resolution / np.maximum(np.abs(mu), box.slopes(mu))
         self.negligible = NEGLIGIBLE * np.maximum(np.abs(mu), NEGLIGIBLE * self.scales)
         self.free = (box.lower < mu) & (mu < box.upper)
-        root = self._root(self.free, self.penalty)
-        self.step = -root @ (self.gradient @ root) / 2
+        self.step = self.move(self.gradient)
         """The Gauss-Newton step that the fit has left untaken."""
         self.limit = self._onto_bounds()
         self.stderr = np.full(box.size, np.inf)
@@ -167,22 +172,10 @@ class _Fit:
                     wording.nearly_confounded((box.names[i] for i in members), least)
                 )
 
-    def check_step(self, solver: str) -> list[str]:
-        """Warn if half the time step would move the optimum, judged by one Gauss-Newton step."""
-        problem, errors = self.problem, self.stderr
-        if problem.experiment.observations.simulated or not np.isfinite(errors[self.free]).any():
-            return []
-        try:
-            finer = hierarchy(refined(problem), solver).full.at(self.mu).gradient
-        except (InputError, MemoryError) as error:
-            return [f"The check of the time step was skipped, as half of it is too fine: {error}."]
+    def move(self, change: np.ndarray) -> np.ndarray:
+        """Return how the optimum would move if the gradient of J changed by this much."""
         root = self._root(self.free, self.penalty)
-        shifts = root @ ((self.gradient - finer) @ root) / 2
-        sizes = self.negligible / NEGLIGIBLE
-        allowed = sizes * np.where(errors < _NOISELESS * sizes, _NOISELESS_SHIFT, NEGLIGIBLE)
-        moved = np.flatnonzero(np.abs(shifts) > np.maximum(errors, allowed))
-        names = [problem.box.names[index] for index in moved]
-        return [wording.coarse(problem.dt, names, shifts[moved], errors[moved])] if names else []
+        return -root @ (change @ root) / 2
 
     def _root(self, moving: np.ndarray, penalty: np.ndarray | float) -> np.ndarray:
         """Return R such that R R' inverts half the Hessian, with the other parameters held."""

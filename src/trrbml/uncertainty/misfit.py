@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from trrbml.errors import InputError
 from trrbml.models.hierarchy import forward_model
+from trrbml.problem.losses import scatter
 from trrbml.problem.problem import Problem, with_experiment
 from trrbml.problem.terms import VectorTerms
 from trrbml.uncertainty import wording
@@ -89,15 +90,16 @@ class Misfit:
         noise = _DEVIATIONS_PER_MEDIAN * float(np.median(np.abs(residuals)))
         allowed = _CONTRADICTION * max(noise, sensor.sigma or 0.0)
         if self._mismatches or diagnosis:
-            scatter = _DEVIATIONS_PER_MEDIAN * np.median(np.abs(np.diff(residuals, 2))) / 6**0.5
-            allowed = min(allowed, _PLAIN_CONTRADICTION * max(scatter, sensor.sigma or 0.0))
+            allowed = min(
+                allowed, _PLAIN_CONTRADICTION * max(scatter(residuals), sensor.sigma or 0.0)
+            )
         return abs(first) > max(allowed, least)
 
 
 def _relaxation(problem: Problem, mu: np.ndarray) -> np.ndarray | None:
     """Return the outputs of a body that starts at one everywhere, and has no inputs."""
     experiment, box = problem.experiment, problem.box
-    observations, size, steps = experiment.observations, experiment.size, problem.steps
+    observations, size, steps = experiment.observations, experiment.size, experiment.scheme.steps
     operator = replace(
         observations.operator,
         matrices=[
@@ -115,6 +117,6 @@ def _relaxation(problem: Problem, mu: np.ndarray) -> np.ndarray | None:
         observations=replace(observations, operator=operator, tables=()),
     )
     try:
-        return forward_model(with_experiment(problem, relaxing)).outputs(mu)
+        return forward_model(with_experiment(problem, relaxing)).course(mu).values
     except InputError:  # There is no memory for it.
         return None

@@ -33,9 +33,12 @@ class Sensor:
         self.index, self.times, self.sigma = series.output, series.times, series.sigma
         self.name, self.values = observations.name(self.index), series.values
         self.offset = float(observations.operator.offsets[self.index])
-        self._sampling, steps = series.sampling, observations.scheme.times()
-        course = np.append(np.zeros(len(steps) - len(columns)), columns[:, -1])
-        self.rate = series.sampling @ np.gradient(course, steps)[-len(columns) :]
+        self._sampling, scheme = series.sampling, observations.scheme
+        course = np.append(np.zeros(scheme.steps + 1 - len(columns)), columns[:, -1])
+        steps = scheme.step_at(self.times)
+        before, after = (np.clip(self.times + side * steps, 0, scheme.span) for side in (-1, 1))
+        change = scheme.sampling(after) @ course - scheme.sampling(before) @ course
+        self.rate = change / (after - before)
         """The output's derivative in time, at the readings."""
         sampled = series.sampling @ columns
         self.changes, self.output = sampled[:, :-1], sampled[:, -1]
@@ -48,7 +51,7 @@ class Sensor:
         self.influence = self.weight * self.changes
 
     def at_readings(self, outputs: np.ndarray) -> np.ndarray:
-        """Pick this sensor's values from all outputs at the steps 0 to K."""
+        """Pick this sensor's values from the course of all outputs."""
         return self._sampling @ outputs[-self._sampling.shape[1] :, self.index]
 
     def _apply_loss(self, loss: str, scale: float) -> None:

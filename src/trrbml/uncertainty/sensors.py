@@ -22,6 +22,8 @@ _SWEEPS = 6
 """The sensors' weights are estimated from the residuals so many times in turn."""
 _QUIET = 0.05
 """Residuals below this share of a stated sigma are not the noise that it states."""
+_RESOLVED = 0.3
+"""Residuals below this share of what is visible, or of sigma, are not searched for a cause."""
 _EXCESS = 1.5
 """Residuals within this factor of a stated sigma agree with it."""
 _SQUARED_SCORE = 12.0
@@ -121,17 +123,15 @@ class SensorEvidence:
         return Mismatch(sensor.name) if size > self.least_visible(sensor) else None
 
     def is_resolved(self, sensor: Sensor) -> bool:
-        """Tell whether a sensor's residuals are more than the error of the solver and optimiser."""
-        return sensor.rms > self._unresolved(sensor)
-
-    def _unresolved(self, sensor: Sensor) -> float:
-        return UNRESOLVED * self.resolution / math.sqrt(sensor.weight * self.count)
+        """Tell whether a sensor's residuals are more than the errors of the solver and the grids."""
+        return sensor.rms > _RESOLVED * min(self.least_visible(sensor), sensor.sigma or math.inf)
 
     def least_visible(self, sensor: Sensor) -> float:
         """Return the size below which a sensor's residuals are not worth a warning."""
         levels = np.diff(np.unique(sensor.values))
         rounding = levels.min() / 2 if len(levels) > 1 else 0.0
-        return float(max(NEGLIGIBLE * np.ptp(sensor.output), rounding, self._unresolved(sensor)))
+        unresolved = UNRESOLVED * self.resolution / math.sqrt(sensor.weight * self.count)
+        return float(max(NEGLIGIBLE * np.ptp(sensor.output), rounding, unresolved))
 
 
 def _weigh_together(sensors: list[Sensor], table: Table) -> None:

@@ -13,6 +13,9 @@ _MOST_SENSORS = 6
 _SAME_DIRECTION = 1e-4
 """A null direction is that of a ratio, product, sum or difference if it agrees this closely."""
 
+Moves = Sequence[tuple[str, float, float]]
+"""For some parameters, the name, a shift and the standard error."""
+
 
 def listed(names: Iterable[str]) -> str:
     *most, last = (f"'{name}'" for name in names)
@@ -138,10 +141,29 @@ def cancelled(error: float) -> str:
     )
 
 
-def coarse(step: float, names: Sequence[str], shifts: np.ndarray, errors: np.ndarray) -> str:
-    moves = zip(names, np.abs(shifts), errors, strict=True)
-    text = ", ".join(f"'{name}' by {shift:.2g} (error {error:.2g})" for name, shift, error in moves)
-    return f"The time step {step:g} is too coarse for the stated errors: halving it moves {text}."
+def coarse_step(step: float, moves: Moves, has_file: bool) -> str:
+    advice = ' With scheme = "adaptive" under [time], no step needs to be chosen.' * has_file
+    return (
+        f"The time step {step:g} is too coarse for the stated errors: halving it moves "
+        f"{_moves(moves)}.{advice}"
+    )
+
+
+def coarse_grid(name: str, description: str, moves: Moves, automatic: bool) -> str:
+    advice = "Use more cells. Layers without `cells` get as many as they need."
+    return (
+        f"The {'time grid' if name == 'time' else name} ({description}) is too coarse for the "
+        f"stated errors: refining it moves {_moves(moves)}. "
+        f"{'Lower `tolerance` under [time].' if automatic else advice}"
+    )
+
+
+def unchecked(name: str, reason: str) -> str:
+    return f"The check of the {'time step' if name == 'time' else name} was skipped, as {reason}."
+
+
+def _moves(moves: Moves) -> str:
+    return ", ".join(f"'{name}' by {shift:.2g} (error {error:.2g})" for name, shift, error in moves)
 
 
 def _sensors(mismatches: list[Mismatch]) -> str:

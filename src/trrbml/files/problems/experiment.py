@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
+import msgspec
 import numpy as np
 
 from trrbml import limits
 from trrbml.errors import InputError
-from trrbml.fem.problem import Measurements
+from trrbml.fem.measurements import Measurements
 from trrbml.fem.profiles import Grid
 from trrbml.fem.statement import Column, Series
 from trrbml.files.logs import Log, read_log
@@ -30,6 +31,9 @@ _SAME_TIME = 1e-6
 """Two times count as equal if they differ by less than this fraction of a step."""
 _BYTES_PER_READING = 16.0
 """A reading is stored as a time and a value."""
+_DEFAULT_STEPS, _MOST_DEFAULT_STEPS = 100, 10_000
+"""An adaptive run without data returns so many steps. With data it follows their spacing, up to the
+second number or twice the rows."""
 _MISSED = 0.1
 """The time grid may miss this fraction of an input's range without a warning."""
 
@@ -53,7 +57,12 @@ class Schedule:
         if self._log is not None:
             self._log = _without_events(self._log, sections, bool(inputs))
         self.warnings = list(self._log.warnings if self._log else ())
-        self._grid, self._end, self._tolerance = _grid(sections.time, self._log)
+        self._adaptive, time = sections.time.scheme == "adaptive", sections.time
+        steady = sections.initial is None or sections.initial.temperature == "steady"
+        if self._adaptive and steady and self._log is None and time.end is None:
+            time = msgspec.structs.replace(time, end=(time.start or 0.0) + (time.step or 1.0))
+            time.step = time.step or 1.0  # Nothing changes, so any run will do.
+        self._grid, self._end, self._tolerance = _grid(time, self._log)
         if sections.fit.skip > self._end - self._grid.start + self._tolerance:
             notes = [f"; {note}" for note in self.warnings if "read as seconds" in note]
             raise InputError(
@@ -122,7 +131,8 @@ class Schedule:
                 f"[data] from and to{codes}"
             )
         self._warn_of_gaps(label, times)
-        self._warn_of_coarse_step(label, times, values)
+        if not self._adaptive:
+            self._warn_of_coarse_step(label, times, values)
         return times, values
 
     def _warn_of_gaps(self, label: str, times: np.ndarray) -> None:
@@ -136,7 +146,9 @@ class Schedule:
         long = (gaps > _LONG_GAP * usual) | (
             gaps > max(_LONG_GAP / 2 * usual, (end - start) / _RUN_PARTS)
         )
-        long &= (gaps > self._grid.dt) & (times[1:] > start) & (times[:-1] < end)
+        long &= (
+            (gaps > self._grid.dt * (not self._adaptive)) & (times[1:] > start) & (times[:-1] < end)
+        )
         if long.any():
             worst = int(np.argmax(gaps * long))
             line = self._log.lines[np.searchsorted(self._log.times, times[worst])]
@@ -158,7 +170,7 @@ class Schedule:
             self.warnings.append(
                 f"{label} changes faster than a [time] step of {dt:g} s can follow: at "
                 f"{times[inside][missed.argmax()]:.10g} s the model's input is off by "
-                f"{missed.max():.3g}"
+                f'{missed.max():.3g}; scheme = "adaptive" follows every row'
             )
 
 
@@ -214,19 +226,27 @@ def _grid(given: schema.Time, log: Log | None) -> tuple[Grid, float, float]:
         start = float(log.times[0]) if start is None else start
         end = float(log.times[-1]) if end is None else end
     start = start or 0.0
-    if end is None or (step is None and (log is None or len(log.times) < 2)):
+    adaptive, unspaced = given.scheme == "adaptive", log is None or len(log.times) < 2
+    if adaptive and end is None:
+        raise InputError("[time]: without [data], `end` must be given")
+    if end is None or (step is None and unspaced and not adaptive):
         source = "without [data]" if log is None else "with one row of data"
         raise InputError(f"[time]: {source}, `step` and `end` must be given")
     if not end > start:
         raise InputError(f"[time]: the end, {end:.10g} s, must be after the start, {start:.10g} s")
     span, rounding = end - start, 4 * math.ulp(max(abs(start), abs(end)))
     setting = "[time] step"
-    if step is None:
+    if step is None and unspaced:
+        step = span / _DEFAULT_STEPS
+    elif step is None:
         assert log is not None
         setting += " (by default the data's median spacing)"
         step = float(np.median(np.diff(log.times)))
         # The rounding of one spacing must not add up over the run.
-        if (whole := np.rint(span / step)) >= 1 and abs(span / whole - step) <= rounding:
+        whole = np.rint(span / step)
+        if adaptive:  # The steps only space the results, so they may as well end with the run.
+            step = span / float(np.clip(whole, 1, max(_MOST_DEFAULT_STEPS, 2 * len(log.times))))
+        elif whole >= 1 and abs(span / whole - step) <= rounding:
             step = float(span / whole)
     limits.check_count(setting, span / step, limits.MAX_STEPS, "steps")
     if step < _MIN_STEP_IN_ROUNDINGS * rounding:

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from trrbml.errors import InputError, prefix_errors
-from trrbml.fem.problem import MeshProblem
+from trrbml.fem.problem import MeshProblem, discretised
+from trrbml.fem.refinement import Grids
 from trrbml.files.problems.document import read_document
 from trrbml.files.problems.experiment import Schedule
-from trrbml.files.problems.geometry import section_mesh
+from trrbml.files.problems.geometry import section_block, section_mesh
 from trrbml.files.problems.physics import Physics
 from trrbml.files.problems.schema import checked_sections
 from trrbml.files.problems.tables import is_table, time_column
@@ -80,13 +81,16 @@ def heat_problem(**sections: Any) -> MeshProblem:
         Each keyword is a section. Only ``mesh`` is always needed. Paths are relative to the
         working directory.
 
-        - ``mesh``: a ``file``, or in 1D ``layers``, each with ``name``, ``thickness`` and
-          ``cells``; optionally ``symmetry``. A ``meshio.Mesh`` may replace the section or the file.
+        - ``version``: 2 makes the adaptive time scheme the default. Without it, that is Euler's.
+        - ``mesh``: a ``file``, or ``layers``, each with ``name``, ``thickness`` and optionally
+          ``cells``. ``y`` and ``z``, each with a ``length``, extend layers to a rectangle or a box.
+          Optionally ``symmetry``. A ``meshio.Mesh`` may replace the section or the file.
         - ``data``: the log's ``file``, and its ``time`` column or the ``spacing`` of its rows;
           optionally ``from``, ``to``, ``time_unit``, ``time_zone``, ``missing``, ``where`` and
           more. A mapping of columns or a DataFrame may replace the file. It may replace the whole
           section if its times are in a column "time" or "t", or in an index of dates.
-        - ``time``: ``start``, ``step`` and ``end``. By default they follow the data.
+        - ``time``: ``start``, ``step`` and ``end``. By default they follow the data. The
+          ``scheme`` is "adaptive" or "euler", and the ``tolerance`` is that of automatic grids.
         - ``parameters``: by name, ``min``, ``max`` and optionally ``start``.
         - ``regions``: by name, the values ``conductivity`` and ``capacity``; optionally the signal
           ``source``, and a ``loss`` with a ``coefficient`` and an ``ambient`` signal.
@@ -147,7 +151,13 @@ def _problem(document: Mapping[str, Any], folder: Path, title: str) -> MeshProbl
     schedule = Schedule(sections, physics.inputs, folder)
     model = physics.model(section_mesh(sections.mesh, folder))
     experiment = schedule.experiment(model.sensors)
-    problem = MeshProblem(model, experiment, title, [*schedule.warnings, *physics.warnings])
+    time, block = sections.time, section_block(sections.mesh)
+    grids = Grids(time.scheme == "adaptive", time.tolerance, block)
+    if time.tolerance and not grids.adaptive and not (block and block.automatic):
+        raise InputError(
+            '[time] tolerance: has no effect, unless scheme = "adaptive" or a layer has no `cells`'
+        )
+    problem = discretised(model, experiment, grids, title, [*schedule.warnings, *physics.warnings])
     # Last, as a region that was forgotten is the better explanation of an unused parameter.
     physics.check_all_used()
     return problem

@@ -13,7 +13,7 @@ from msgspec import Meta, Struct, field
 
 from trrbml.errors import InputError, suggestion
 
-VERSION = 1
+VERSION = 2
 LARGEST = 1e60
 """Products of a few numbers up to this size, and their squares, stay finite."""
 
@@ -27,6 +27,7 @@ Text = Annotated[_Text, "some text in quotes"]
 Name = Annotated[_Text | int, "the name of a group"]
 Key = Annotated[_Text | _Count, "a name in quotes, or a position from 1"]
 Value = Annotated[_Real | _Text, "a number or a parameter's name"]
+Cells = Annotated[_Count, "a whole number, at least 1"]
 File = Annotated[Any, "a path"]
 
 
@@ -49,7 +50,12 @@ Exchanging = Annotated[Exchange, "{ coefficient = …, ambient = … }"]
 class Layer(Struct):
     name: Name
     thickness: Positive
-    cells: Annotated[_Count, "a whole number, at least 1"]
+    cells: Cells | None = None
+
+
+class Extent(Struct):
+    length: Positive
+    cells: Cells | None = None
 
 
 class Mesh(Struct):
@@ -57,6 +63,8 @@ class Mesh(Struct):
     boundary_file: Text | None = None
     scale: Positive | None = None
     layers: Annotated[list[Layer], "a list of { name, thickness, cells }"] | None = None
+    y: Annotated[Extent, "{ length = …, cells = … }"] | None = None
+    z: Annotated[Extent, "{ length = …, cells = … }"] | None = None
     start: Number | None = None
     symmetry: Annotated[Literal["planar", "cylindrical", "spherical"], "a symmetry"] | None = None
 
@@ -90,6 +98,10 @@ class Time(Struct):
     start: Number | None = None
     step: Positive | None = None
     end: Number | None = None
+    scheme: Annotated[Literal["euler", "adaptive"], '"euler" or "adaptive"'] | None = None
+    tolerance: Annotated[Annotated[float, Meta(gt=0, lt=1)], "a share between 0 and 1"] | None = (
+        None
+    )
 
 
 class Range(Struct):
@@ -151,7 +163,7 @@ _NAMED: _Kinds = {"parameters": Range, "regions": Region, "boundaries": Boundary
 def checked_sections(document: Mapping[str, Any]) -> Sections:
     """Convert a document to `Sections`, key by key, so that an error can name its place."""
     given = {name: section for name, section in document.items() if section is not None}
-    _check_version(given.pop("version", VERSION))
+    _check_version(version := given.pop("version", 1))
     sections: dict[str, Any] = {}
     for name, section in given.items():
         if name in _SINGLE:
@@ -169,6 +181,7 @@ def checked_sections(document: Mapping[str, Any]) -> Sections:
     if "mesh" not in sections:
         raise InputError("[mesh]: this section is missing; it gives a `file` or `layers`")
     result = Sections(**sections)
+    result.time.scheme = result.time.scheme or ("euler" if version == 1 else "adaptive")
     if result.data:
         _check_data(result.data)
     return result
@@ -190,11 +203,13 @@ def _check_data(data: Data) -> None:
 
 def _check_version(version: Any) -> None:
     if type(version) is not int or version < 1:
-        raise InputError(f"version: expected the whole number {VERSION}, got {_shown(version)}")
+        raise InputError(
+            f"version: expected a whole number from 1 to {VERSION}, got {_shown(version)}"
+        )
     if version > VERSION:
         raise InputError(
             f"version: this problem is in format {version}, but this trrbml reads only "
-            f"format {VERSION}; install a newer trrbml"
+            f"formats up to {VERSION}; install a newer trrbml"
         )
 
 
@@ -227,7 +242,7 @@ def _value(annotation: Any, value: Any, place: str) -> Any:
         return value
     options = (kind, *get_args(kind))
     for option in options:
-        if option in (Logged, Exchange) and isinstance(value, Mapping):
+        if option in (Logged, Exchange, Extent) and isinstance(value, Mapping):
             return _table(option, value, place)
         if option == list[Layer] and isinstance(value, list):
             return [_table(Layer, item, f"{place}, entry {i + 1}") for i, item in enumerate(value)]

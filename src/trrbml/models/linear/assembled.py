@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
 from trrbml.errors import NotDefiniteError
 from trrbml.linalg.symmetric import SparseSymmetric
@@ -16,9 +17,12 @@ from trrbml.problem.coefficients import Weights
 from trrbml.problem.experiment import Experiment
 from trrbml.problem.parameters import Box
 from trrbml.problem.terms import VectorTerms
+from trrbml.schemes.galerkin import Galerkin
 from trrbml.schemes.krylov import KrylovSolver
 from trrbml.schemes.lifting import LiftingSolver
-from trrbml.schemes.protocol import SpaceTimeSolver
+from trrbml.schemes.modes import ModalSolver
+from trrbml.schemes.protocol import Scheme, SpaceTimeSolver, StepAxis
+from trrbml.schemes.windows import WindowSolver
 from trrbml.solvers.cholesky import MatrixFamily
 from trrbml.solvers.protocol import LinearSolver
 
@@ -31,7 +35,7 @@ _SHIFT_SHARE = 0.3
 class FullSystem(System):
     """A ``System`` with all the unknowns, solved by marching or on Krylov spaces."""
 
-    def __init__(self, experiment: Experiment, box: Box, solver: str) -> None:
+    def __init__(self, experiment: Experiment, box: Box, solver: str, once: bool) -> None:
         self._groups = mass, stiffness = experiment.mass, experiment.stiffness
         self.family = MatrixFamily([*mass.matrices, *stiffness.matrices])
         self.mass = [SparseSymmetric(matrix) for matrix in mass.matrices]
@@ -39,8 +43,10 @@ class FullSystem(System):
         self.observe = experiment.observations.operator.matrices
         loads, direct = _with_initial_state(experiment, box)
         self.loads = loads.vectors
-        profiles = changes(experiment, loads) + [b[1:] - b[0] for b in direct.profiles]
-        self.iterative, axis = choose_solver(experiment, profiles, solver)
+        unit = experiment.scheme.unit
+        profiles = changes(experiment, loads) + [b[1:] - b[0] * unit for b in direct.profiles]
+        self.kind, axis = choose_solver(experiment, profiles, solver, once)
+        self.iterative = self.kind == "krylov"
         self.terms = Terms(experiment, box, loads, direct, axis)
 
     @cached_property
@@ -65,8 +71,12 @@ class FullSystem(System):
         solver: SpaceTimeSolver
         try:
             if self.iterative:
-                shift = self._shift(thetas, held)
-                solver = KrylovSolver(self.family, *self.weights(thetas), axis, shift)
+                solver = self._krylov(thetas, held)
+            elif self.kind == "modes":
+                dense = (self.family.matrix(w).toarray() for w in self.weights(thetas))
+                solver = ModalSolver(
+                    next(dense), next(dense), axis, self._shift(thetas, held, scheme)
+                )
             else:
                 solver = scheme.marching(self.family, *self.weights(thetas))
             if len(held) == 0:
@@ -75,12 +85,23 @@ class FullSystem(System):
             stiffness = self._groups[1].combine(thetas.stiffness)[held]
             block = MatrixFamily([(scheme.step_rate * mass + stiffness)[:, held]])
             return LiftingSolver(solver, axis, held, (mass, stiffness), block.factorise(np.ones(1)))
-        except NotDefiniteError:
+        except (NotDefiniteError, LinAlgError):
             raise NotDefiniteError(
                 "mass and stiffness: M / dt + A is singular or indefinite, and must be positive "
                 f"definite; their coefficients are {thetas.mass.tolist()} and "
                 f"{thetas.stiffness.tolist()}"
             ) from None
+
+    def _krylov(self, thetas: Thetas, held: np.ndarray) -> SpaceTimeSolver:
+        axis, (mass, stiffness) = self.terms.step_axis, self.weights(thetas)
+
+        def on(part: StepAxis) -> KrylovSolver:
+            shift = self._shift(thetas, held, part.scheme)
+            return KrylovSolver(self.family, mass, stiffness, part, shift)
+
+        if isinstance(axis, Galerkin) and len(axis.windows()) > 1:
+            return WindowSolver(axis, self.family.matrix(mass), on)
+        return on(axis)
 
     def _steady_solver(self, thetas: Thetas) -> LinearSolver:
         try:
@@ -91,9 +112,8 @@ class FullSystem(System):
                 f"the stiffness coefficients are {thetas.stiffness.tolist()}"
             ) from None
 
-    def _shift(self, thetas: Thetas, held: np.ndarray) -> float:
+    def _shift(self, thetas: Thetas, held: np.ndarray, scheme: Scheme) -> float:
         """Choose a shift between the slowest decay rate and the fastest that the grid resolves."""
-        scheme = self.terms.scheme
         mass, stiffness = thetas.mass @ self._totals[0], thetas.stiffness @ self._totals[1]
         if len(held):
             free = np.ones((1, self.family.size))
@@ -122,14 +142,16 @@ def _with_initial_state(experiment: Experiment, box: Box) -> tuple[VectorTerms, 
     if not isinstance(start, np.ndarray) or not start.any():
         return experiment.sources, operator.direct
 
-    def joined(terms: VectorTerms, more: list[tuple[Any, np.ndarray]], length: int) -> VectorTerms:
+    def joined(
+        terms: VectorTerms, more: list[tuple[Any, np.ndarray]], one: np.ndarray
+    ) -> VectorTerms:
         weights = Weights([*terms.weights.labelled, *(term[0] for term in more)], box)
         vectors = np.vstack([terms.vectors, *(term[1] for term in more)])
-        return VectorTerms(weights, vectors, terms.profiles + [np.ones(length)] * len(more))
+        return VectorTerms(weights, vectors, terms.profiles + [one] * len(more))
 
-    steps, stiffness = experiment.scheme.steps, experiment.stiffness
+    unit, stiffness = experiment.scheme.unit, experiment.stiffness
     conducting = zip(stiffness.weights.labelled, stiffness.matrices, strict=True)
-    loads = joined(experiment.sources, [(w, -(a @ start)) for w, a in conducting], steps)
+    loads = joined(experiment.sources, [(w, -(a @ start)) for w, a in conducting], unit)
     observing = zip(operator.weights.labelled, operator.matrices, operator.of_rate, strict=True)
     seen = [(w, c @ start) for w, c, of_rate in observing if operator.from_start and not of_rate]
-    return loads, joined(operator.direct, seen, steps + 1)
+    return loads, joined(operator.direct, seen, np.append(1, unit))

@@ -86,7 +86,7 @@ class _Bounds(ABC):
         terms, error = self._solution.system.terms, self._solver_error
         bound = self.delta_primal + error.state + error.truncation[0]
         expansion = WithStart.SQUARED_NORM if terms.steady else 1.0
-        return self._at_centre(bound * math.sqrt(expansion * terms.scheme.quadrature_weight))
+        return self._at_centre(bound * math.sqrt(expansion * terms.scheme.quadrature_weights[1]))
 
     def _at_centre(self, bound: float) -> float:
         """Carry a bound to the norm at the centre of the box, if X has moved away from there."""
@@ -184,7 +184,8 @@ class ReducedBounds(_Bounds):
         bound = self.delta_adjoint + error.relative * size
         bound += self._stability * 2 * self._root_gamma_d * error.outputs
         # Our adjoint is the paper's times dt, as our misfit includes that factor.
-        return self._at_centre(bound / math.sqrt(solution.system.terms.scheme.quadrature_weight))
+        weight = solution.system.terms.scheme.quadrature_weights[0]
+        return self._at_centre(bound / math.sqrt(weight))
 
     @cached_property
     def _adjoint_residual(self) -> float:

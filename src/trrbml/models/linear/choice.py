@@ -1,16 +1,27 @@
-"""Chooses between marching and the Krylov solver, by a rough model of their costs."""
+"""Chooses between marching, the Krylov solver and all modes, by a rough model of their costs."""
+
+from typing import Literal
 
 import numpy as np
 
 from trrbml.limits import available_memory
 from trrbml.problem.experiment import Experiment
 from trrbml.schemes.basis import TimeBasis, independent
+from trrbml.schemes.galerkin import Galerkin
 from trrbml.schemes.protocol import StepAxis
 
 _MOST_PROFILES = 24
 """Each independent profile adds about 50 vectors to the basis in time, whose cost is cubic."""
 _STEPS_PER_PROFILE = 60
 """With fewer steps for each profile, marching takes fewer solves than a Krylov space."""
+
+_COORDINATES_PER_PROFILE = 600
+"""An uneven grid with fewer coordinates for each profile is as short as a basis would make it."""
+_FEW_MODES, _MOST_MODAL_ENTRIES = 130, 1e7
+"""For each window in time, so few unknowns are cheaper to diagonalise than to run Lanczos on, as
+long as all modes at all times have at most so many entries."""
+
+Kind = Literal["march", "krylov", "modes"]
 
 # A typical fit, for comparing the costs.
 _FULL_SOLVES, _REDUCED_SOLVES = 5, 25
@@ -25,23 +36,44 @@ _BASIS_PER_STEP, _SCHUR = 0.4, 5
 
 
 def choose_solver(
-    experiment: Experiment, profiles: list[np.ndarray], solver: str
-) -> tuple[bool, StepAxis]:
-    """Return whether to use Krylov spaces, and the time axis to work on."""
+    experiment: Experiment, profiles: list[np.ndarray], solver: str, once: bool
+) -> tuple[Kind, StepAxis]:
+    """Return the kind of solver and its time axis, for a whole fit or for solving ``once``."""
     scheme = experiment.scheme
     if solver == "march":
-        return False, scheme
+        return "march", scheme
+    if isinstance(scheme, Galerkin):
+        return _on_uneven_grid(scheme, experiment.size, profiles, solver, once)
     most = _MOST_PROFILES
     if solver == "auto":
         most = min(most, scheme.steps // _STEPS_PER_PROFILE)
     spanning = independent(profiles, scheme.steps, most) if most else None
     if spanning is None or (solver == "auto" and not _basis_pays(experiment, len(spanning))):
-        return solver == "krylov", scheme
+        return "krylov" if solver == "krylov" else "march", scheme
     # Simulated readings bring a basis along, which serves if it was built for the same inputs.
     for table in experiment.observations.tables:
         if isinstance(table.axis, TimeBasis) and table.axis.serves(spanning, scheme):
-            return True, table.axis
-    return True, TimeBasis(spanning, scheme)
+            return "krylov", table.axis
+    return "krylov", TimeBasis(spanning, scheme)
+
+
+def _on_uneven_grid(
+    scheme: Galerkin, size: int, profiles: list[np.ndarray], solver: str, once: bool
+) -> tuple[Kind, StepAxis]:
+    """Marching would need a factorisation for each cell length, so it is never chosen.
+
+    Neither is a basis over several windows, whose dense T would lose the slow rates to rounding.
+    """
+    axis: StepAxis = scheme
+    windows = len(scheme.windows())
+    per_profile = _STEPS_PER_PROFILE if solver == "krylov" else _COORDINATES_PER_PROFILE
+    most = min(_MOST_PROFILES, scheme.steps // per_profile)
+    if most and not once and windows == 1:
+        spanning = independent(profiles, scheme.steps, most)
+        axis = scheme if spanning is None else TimeBasis(spanning, scheme)
+    few = size <= _FEW_MODES * windows
+    dense = few and size * axis.size <= _MOST_MODAL_ENTRIES and solver == "auto"
+    return "modes" if dense else "krylov", axis
 
 
 def _basis_pays(experiment: Experiment, profiles: int) -> bool:

@@ -6,19 +6,19 @@ from trrbml.limits import check_memory
 from trrbml.linalg.field import Field
 from trrbml.models.linear.assembled import FullSystem
 from trrbml.models.linear.solution import LinearSolution
-from trrbml.models.protocol import FULL_ACCURACY
+from trrbml.models.protocol import FULL_ACCURACY, Course
 from trrbml.problem.problem import Problem
-from trrbml.problem.trajectory import Trajectory
+from trrbml.problem.trajectory import Trajectory, resampled
 from trrbml.schemes.start import WithStart
 
 
 class LinearModel:
     """The paper's FOM, equation (5): a ``Model`` on the problem's own sparse matrices."""
 
-    def __init__(self, problem: Problem, solver: str) -> None:
+    def __init__(self, problem: Problem, solver: str, once: bool = False) -> None:
         self.experiment, self.prior = problem.experiment, problem.prior
-        self.system = FullSystem(problem.experiment, problem.box, solver)
-        self.solver = "krylov" if self.system.iterative else "march"
+        self.system = FullSystem(problem.experiment, problem.box, solver, once)
+        self.solver = "march" if self.system.kind == "march" else "krylov"
         self.backend = self.system.family.backend
 
     def at(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> LinearSolution:
@@ -33,17 +33,25 @@ class LinearModel:
                 start = change.rows(slice(1))[0] / terms.axis.length
             change = change.in_time(lambda columns: columns[1:])
         assert isinstance(start, np.ndarray)
-        return Trajectory(start, change, terms.step_axis)
+        states, even = Trajectory(start, change, terms.step_axis), self.experiment.output_grid
+        return states if even is None else resampled(states, even)
+
+    def course(self, mu: np.ndarray, chosen: list[int] | slice = slice(None)) -> Course:
+        solution, terms = self.at(mu), self.system.terms
+        check_memory("sensors", 16.0 * terms.scheme.steps * len(terms.operator.offsets[chosen]))
+        values = self._in_scheme(solution.outputs.in_space(lambda rows: rows[:, chosen]))
+        sizes = np.linalg.norm(solution.primal.orthonormal_in_time().space, axis=0)
+        return Course(values, float(sizes.max() / np.linalg.norm(terms.scheme.unit)))
 
     def outputs(self, mu: np.ndarray, chosen: list[int] | slice = slice(None)) -> np.ndarray:
         """Return the chosen outputs at the steps 0 to K."""
         offsets = self.system.terms.operator.offsets[chosen]
-        check_memory("sensors", 16.0 * self.experiment.scheme.steps * len(offsets))
+        check_memory("sensors", 16.0 * self.experiment.even_steps.steps * len(offsets))
         return self._at_steps(self.at(mu).outputs.in_space(lambda rows: rows[:, chosen])) + offsets
 
     def output_derivatives(self, mu: np.ndarray) -> np.ndarray:
         """Return the derivatives of all outputs, with a last axis for the parameters."""
-        shape = self.experiment.scheme.steps + 1, self.system.terms.operator.size, len(mu)
+        shape = self.experiment.even_steps.steps + 1, self.system.terms.operator.size, len(mu)
         check_memory("sensitivities", 8.0 * shape[0] * shape[1] * (len(mu) + 2))
         derivatives = np.empty(shape)
         for index, field in enumerate(self.at(mu).output_derivatives()):
@@ -51,6 +59,10 @@ class LinearModel:
         return derivatives
 
     def _at_steps(self, outputs: Field) -> np.ndarray:
+        values, even = self._in_scheme(outputs), self.experiment.output_grid
+        return values if even is None else self.experiment.scheme.sampling(even.times()) @ values
+
+    def _in_scheme(self, outputs: Field) -> np.ndarray:
         terms = self.system.terms
         values = outputs.in_time(terms.axis.expand).dense()
         return values if terms.operator.from_start else np.pad(values, ((1, 0), (0, 0)))

@@ -17,8 +17,9 @@ from trrbml.models.linear.solution import LinearSolution
 from trrbml.models.linear.system import System, Thetas
 from trrbml.models.misfits import ProjectedMisfit, TableMisfit, bordered
 from trrbml.models.protocol import FULL_ACCURACY, Misfit
-from trrbml.schemes.basis import TimeBasis
+from trrbml.schemes.euler import ImplicitEuler
 from trrbml.schemes.lifting import LiftingSolver
+from trrbml.schemes.march import DenseMarch
 from trrbml.schemes.modes import ModalSolver
 from trrbml.schemes.protocol import SpaceTimeSolver
 from trrbml.solvers.dense import DenseCholesky
@@ -189,8 +190,8 @@ class ReducedSystem(System):
             return _NoUnknowns()
         mass, stiffness = self.matrices(thetas)
         try:
-            if not isinstance(axis, TimeBasis):
-                return axis.scheme.dense_marching(mass, stiffness)
+            if isinstance(axis, ImplicitEuler):
+                return DenseMarch(mass, stiffness, axis.dt)
             solver = ModalSolver(mass, stiffness, axis, self._shift)
             rate = axis.scheme.step_rate
             held = np.flatnonzero(np.diag(stiffness) > _STATIC * rate * np.diag(mass))

@@ -35,7 +35,7 @@ class ReducedBasis:
         self, solution: Solution, tolerance: float, adjoint_tolerance: float, widely: bool = False
     ) -> None:
         assert isinstance(solution, LinearSolution)
-        widely = widely and solution.system.iterative and self.size < _LARGE_BASIS
+        widely = widely and self.system.full.kind != "march" and self.size < _LARGE_BASIS
         rough = _SENSITIVITY_TOLERANCE if widely else None
         basis = self.system.basis
         self.system.absorb(solution, tolerance, adjoint_tolerance, rough)

@@ -118,7 +118,8 @@ def changes(experiment: Experiment, loads: VectorTerms) -> list[np.ndarray]:
     """Return the loads' profiles, less what a steady start already balances."""
     if not isinstance(experiment.initial, Steady):
         return loads.profiles
-    return [b - start for b, start in zip(loads.profiles, experiment.initial.values, strict=True)]
+    unit, starts = experiment.scheme.unit, experiment.initial.values
+    return [b - start * unit for b, start in zip(loads.profiles, starts, strict=True)]
 
 
 class System(ABC):

@@ -1,0 +1,141 @@
+"""Chooses the cells of a block: fine where heat enters, and growing with the distance from there.
+
+A disturbance that has travelled a distance d is spread over about d, so cells in proportion to
+that distance resolve every time alike. The first cell is the diffusion length of the shortest time
+that matters. In a cylinder or a sphere, cells also stay in proportion to the radius.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from trrbml.fem.layers import SIDES, Block
+from trrbml.fem.statement import HeatModel
+from trrbml.problem.coefficients import Weights
+from trrbml.problem.parameters import Box
+
+_SAMPLES_PER_CELL = 4
+"""The cell size is integrated with so many points to a cell."""
+_SHORTEST = 1e-9
+"""No diffusion length counts as less than this share of the coordinates in its layer."""
+_REGRADED = 0.6
+"""A grading is out of date once a diffusion length has fallen to this share."""
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """The proportions of a first mesh, which are more generous in 1D as its cells cost little."""
+
+    first: float
+    """The first cell, in diffusion lengths."""
+    growth: float
+    """Cells grow by this share of their distance."""
+    lengths: tuple[float, float]
+    """A first guess at the first cell is kept between these shares of the layer."""
+    largest: float
+    """No cell exceeds this share of its layer."""
+
+
+_IN_1D, _BEYOND_1D = _Shape(0.5, 0.3, (1e-7, 0.05), 0.2), _Shape(2.0, 0.8, (0.02, 0.15), 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Grading:
+    """All that fixes the automatic cells of a block."""
+
+    first_cells: np.ndarray
+    """For each layer, the size that a cell of its material has where heat enters."""
+    densities: np.ndarray
+    """For each axis, the factor on the number of cells."""
+
+
+class Grader:
+    """Grades a block for a model, in which nothing faster than ``shortest_time`` matters."""
+
+    def __init__(self, block: Block, model: HeatModel, shortest_time: float) -> None:
+        self._block, self._model, self._time = block, model, shortest_time
+        self._shape = _IN_1D if len(block.axes) == 1 else _BEYOND_1D
+        self._thicknesses, layers = np.diff(block.interfaces(0)), block.layers_of(model.mesh)
+        self._layers = {
+            name: np.unique(layers[rows])
+            for name in model.regions
+            for rows in model.mesh.regions[name].values()
+        }
+
+    def first(self, mu: np.ndarray) -> Grading:
+        """Return a grading that does not trust ``mu`` too far."""
+        least, most = (share * self._thicknesses for share in self._shape.lengths)
+        sizes = np.clip(self._first_cells(mu), least, most)
+        return Grading(np.maximum(sizes, self._floor()), np.ones(len(self._block.axes)))
+
+    def regraded(self, grading: Grading, mu: np.ndarray) -> Grading | None:
+        """Return a grading for the diffusivities at ``mu``, if they need much finer first cells."""
+        sizes = np.maximum(np.minimum(self._first_cells(mu), grading.first_cells), self._floor())
+        outdated = np.any(sizes < _REGRADED * grading.first_cells)
+        return replace(grading, first_cells=sizes) if outdated else None
+
+    def edges(self, grading: Grading, everywhere: bool = False) -> list[list[np.ndarray]]:
+        """Return the cells of the spans that leave them open, or else ``everywhere``."""
+        block, edges = self._block, self._block.even_edges()
+        for axis in range(len(block.axes)) if everywhere else block.automatic:
+            graded = self._along(axis, grading)
+            for index, span in enumerate(block.axes[axis]):
+                if everywhere or span.cells is None:
+                    edges[axis][index] = graded[index]
+        return edges
+
+    def _along(self, axis: int, grading: Grading) -> list[np.ndarray]:
+        ends, shape = self._block.interfaces(axis), self._shape
+        firsts = grading.first_cells
+        if axis:
+            firsts = np.minimum(firsts.min(keepdims=True), shape.lengths[1] * ends[-1])
+        # Distances count in first cells, so that they carry over from one material to the next.
+        depths = np.append(0, np.cumsum(np.diff(ends) / firsts))
+        entries = depths[self._entries(axis)]
+        curved = axis == 0 and self._model.symmetry != "planar" and ends[0] > 0
+        pieces = []
+        for index, first in enumerate(firsts.tolist()):
+            low, high = ends[index : index + 2].tolist()
+            below, above = (
+                first * np.abs(entries - depths[end]).min(initial=math.inf)
+                for end in (index, index + 1)
+            )
+            points = [low]
+            while (x := points[-1]) < high:
+                size = first + shape.growth * min(below + x - low, above + high - x)
+                size = min(size, shape.largest * (high - low), shape.growth * x if curved else size)
+                points.append(x + max(size, _SHORTEST * abs(x)) / _SAMPLES_PER_CELL)
+            samples = len(points) - 1 - (points[-1] - high) / (points[-1] - points[-2])
+            cells = math.ceil(grading.densities[axis] * samples / _SAMPLES_PER_CELL - 0.01)
+            inner = np.interp(np.linspace(0, samples, cells + 1), range(len(points)), points)
+            pieces.append(np.r_[low, inner[1:-1], high])
+        return pieces
+
+    def _entries(self, axis: int) -> np.ndarray:
+        """Tell at which ends of the spans heat enters, or a source begins."""
+        model, found = self._model, np.zeros(len(self._block.axes[axis]) + 1, bool)
+        driven = {name for name, boundary in model.boundaries.items() if not boundary.insulated}
+        found[[0, -1]] = [name in driven for name in SIDES[axis]]
+        if axis == 0:
+            for name, region in model.regions.items():
+                if region.supply or region.exchange:
+                    found[self._layers[name]] = found[self._layers[name] + 1] = True
+            # A side that is driven along all layers meets each interface at a corner.
+            found[1:-1] |= bool(driven - set(SIDES[0]))
+        return found
+
+    def _first_cells(self, mu: np.ndarray) -> np.ndarray:
+        sizes, box = np.full(len(self._thicknesses), np.inf), Box(self._model.parameters)
+        for name, region in self._model.regions.items():
+            if material := region.material:
+                terms = [("conductivity", material.conductivity), ("capacity", material.capacity)]
+                conductivity, capacity = Weights(terms, box).values(mu).tolist()
+                if conductivity > 0 and capacity > 0:
+                    length = math.sqrt(conductivity / capacity * self._time)
+                    sizes[self._layers[name]] = self._shape.first * length
+        return sizes
+
+    def _floor(self) -> np.ndarray:
+        ends = np.abs(self._block.interfaces(0))
+        return _SHORTEST * np.maximum(ends[:-1], ends[1:])

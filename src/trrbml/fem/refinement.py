@@ -1,0 +1,278 @@
+"""Refines the time grid and the mesh until the outputs meet a tolerance.
+
+The error from each grid is estimated by solving once more, with only that grid made finer: in time
+with every cell halved and every kink resolved, and in space with the cells of one axis halved.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from trrbml.errors import InputError, NotDefiniteError
+from trrbml.fem.grading import Grader, Grading
+from trrbml.fem.layers import Block, Edges, bisected
+from trrbml.fem.measurements import Measurements
+from trrbml.fem.mesh_error import mesh_error
+from trrbml.fem.statement import HeatModel
+from trrbml.fem.time_grid import TimeGrids
+from trrbml.fem.tolerance import Probe
+from trrbml.problem.parameters import Box
+from trrbml.problem.problem import with_experiment
+from trrbml.problem.refinement import GridError, ToleranceError
+from trrbml.schemes.galerkin import Galerkin
+
+if TYPE_CHECKING:
+    from trrbml.fem.problem import MeshProblem
+
+_TIME = -1
+"""Among the axes of a block, this number stands for time."""
+_MARGIN = 0.7
+"""The estimates must stay within this share of the tolerance, as they leave out their own error."""
+_ORDER, _AIM = 3.0, 0.6
+"""A mesh's error is taken to fall with this power of its density, down to this share of its due."""
+_LEAST_GROWTH, _MOST_GROWTH = 1.3, 2.5
+_MOST_ROUNDS, _MOST_IDLE_ROUNDS = 25, 4
+"""Refinement gives up after so many rounds, or after so many in a row that hardly gain."""
+_PROGRESS = 0.8
+"""A round gains if it brings the error below this share of the lowest so far."""
+_MOST_NODES = {1: 50_000, 2: 400_000, 3: 150_000}
+"""An automatic mesh has at most so many nodes, by its dimension."""
+_MOST_CELLS_IN_TIME, _MOST_CELLS_PER_ROW = 50_000, 8
+"""A time grid has at most so many cells, or so many for each row of the longest input."""
+_SLIVER = 0.2
+"""A further edge within this share of a cell from one of the user's would add nothing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grids:
+    """What the user has left open of the grids, and how the mesh has been chosen so far."""
+
+    adaptive: bool
+    """Whether the time grid is automatic."""
+    tolerance: float | None = None
+    block: Block | None = None
+    """The layers, unless the mesh is from a file."""
+    grading: Grading | None = None
+
+
+def first_grids(
+    model: HeatModel, measurements: Measurements, grids: Grids
+) -> tuple[HeatModel, Grids, Galerkin | None]:
+    """Choose the automatic grids from the statement alone, without solving anything."""
+    block, scheme = grids.block, None
+    if not grids.adaptive and not (block and block.automatic):
+        return model, grids, None
+    times, needed = _time_grids(measurements), measurements.needed_times()
+    if grids.adaptive:
+        # A flux is the half derivative of a held temperature, and so shows every kink in it.
+        held = any(b.temperature and b.temperature.column for b in model.boundaries.values())
+        scheme = times.first(needed, held and any(s.flux for s in model.sensors.values()))
+    if block and block.automatic:
+        grader = Grader(block, model, times.shortest_time(needed))
+        grids = replace(grids, grading=(grading := grader.first(Box(model.parameters).start)))
+        model = replace(model, mesh=block.remeshed(model.mesh, grader.edges(grading), 2))
+    return model, grids, scheme
+
+
+def _time_grids(measurements: Measurements) -> TimeGrids:
+    _, dt, steps = measurements.grid
+    return TimeGrids(dt * steps, list(measurements.inputs_since_start().values()))
+
+
+class Refiner:
+    """The ``Refinement`` of a problem that was made from a body."""
+
+    def __init__(
+        self,
+        problem: "MeshProblem",
+        model: HeatModel,
+        measurements: Measurements,
+        grids: Grids,
+        checks: dict[bytes, Any],
+    ) -> None:
+        """``checks`` lets the problem remember its latest estimate."""
+        self._problem, self._model, self._measurements = problem, model, measurements
+        self._grids, self._block, self._checks = grids, grids.block, checks
+        self._sources = [_TIME] * grids.adaptive + (grids.block.automatic if grids.block else [])
+
+    def adapted(self, mu: np.ndarray, at_steps: bool = False) -> "MeshProblem":
+        refiner, lowest, idle = self, math.inf, 0
+        for _ in range(_MOST_ROUNDS if self._sources else 0):
+            probe, changes = refiner._estimate(mu, at_steps)
+            excess = {axis: probe.excess(change) / _MARGIN for axis, change in changes.items()}
+            total = sum(excess.values(), np.zeros(len(probe.times)))
+            if (worst := float(total.max(initial=0))) <= 1:
+                return refiner._problem
+            idle, lowest = (0 if worst < _PROGRESS * lowest else idle + 1), min(lowest, worst)
+            try:
+                if idle == _MOST_IDLE_ROUNDS:
+                    raise InputError("further refinement no longer lowers it")
+                refiner = refiner._finer(mu, probe, excess, everywhere=idle > 0)._refinement()
+            except InputError as error:
+                raise refiner._failure(probe, total * _MARGIN, str(error)) from None
+        if self._sources:
+            raise refiner._failure(probe, total * _MARGIN, "refinement lowers it too slowly")
+        return self._problem
+
+    def errors(self, mu: np.ndarray) -> dict[str, GridError | str]:
+        found: dict[str, GridError | str] = {}
+        if self._grids.adaptive:
+            probe, changes = self._estimate(mu, at_steps=False)
+            found["time"] = GridError(probe.by_sensor(changes[_TIME]), automatic=True)
+        try:
+            found["mesh"] = self._mesh_error(mu)
+        except (InputError, MemoryError) as error:
+            found["mesh"] = str(error) or "there is not enough memory"
+        return found
+
+    def describe(self) -> dict[str, str]:
+        mesh, scheme = self._model.mesh, self._problem.experiment.scheme
+        time = f"{self._problem.steps:,} implicit Euler steps of {self._problem.dt:.6g} s"
+        if isinstance(scheme, Galerkin):
+            lengths = np.diff(scheme.edges)
+            time = (
+                f"{len(lengths):,} adaptive cells of degree {scheme.degree}, from "
+                f"{lengths.min():.3g} to {lengths.max():.3g} s"
+            )
+        cells = sum(map(len, mesh.cells.values()))
+        kind = "graded cells of second order" if self._grids.grading else "cells"
+        return {
+            "time": time,
+            "mesh": f"{cells:,} {kind} in {mesh.dimension}D, {len(mesh.points):,} nodes",
+        }
+
+    def save(self) -> dict[str, np.ndarray]:
+        scheme, grading = self._problem.experiment.scheme, self._grids.grading
+        arrays = {"time_edges": scheme.edges} if isinstance(scheme, Galerkin) else {}
+        return arrays | (vars(grading) if grading else {})
+
+    def restored(self, arrays: dict[str, np.ndarray]) -> "MeshProblem":
+        problem, scheme = self._problem, self._problem.experiment.scheme
+        if self._grids.grading:
+            problem = self._graded(Grading(arrays["first_cells"], arrays["densities"]))
+        if isinstance(scheme, Galerkin):
+            problem = _on(problem, Galerkin(arrays["time_edges"], scheme.degree))
+        return problem
+
+    def _estimate(self, mu: np.ndarray, at_steps: bool) -> tuple[Probe, dict[int, np.ndarray]]:
+        """Return the outputs, and how a finer grid along each automatic axis would change them."""
+        key, problem = mu.tobytes() + bytes(at_steps), self._problem
+        if (known := self._checks.get(key)) and known[0] is problem.experiment:
+            return known[1]
+        probe, changes = Probe(problem, mu, at_steps, self._grids.tolerance), {}
+        for axis in self._sources:
+            try:
+                changes[axis] = probe.change_to(self._reference(axis))
+            except NotDefiniteError:
+                raise
+            except InputError as error:
+                raise ToleranceError(f"[time] tolerance: cannot be checked, as {error}") from None
+        self._checks.clear()
+        self._checks[key] = problem.experiment, (probe, changes)
+        return probe, changes
+
+    def _reference(self, axis: int, every_span: bool = False) -> "MeshProblem":
+        if axis == _TIME:
+            return _on(self._problem, self._times.reference(self._scheme))
+        assert self._block and self._grids.grading
+        edges = self._grader.edges(self._grids.grading)
+        pairs = zip(self._block.axes[axis], edges[axis], strict=True)
+        edges[axis] = [bisected(e) if every_span or s.cells is None else e for s, e in pairs]
+        return self._meshed(edges, self._grids)
+
+    def _finer(
+        self, mu: np.ndarray, probe: Probe, excess: dict[int, np.ndarray], everywhere: bool
+    ) -> "MeshProblem":
+        """Refine each grid that takes more than an even share of the tolerance."""
+        problem, grading = self._problem, self._grids.grading
+        shares = {axis: values * len(excess) for axis, values in excess.items()}
+        coarse = {axis: float(shares[axis].max()) for axis in shares if shares[axis].max() > 1}
+        if grading and set(coarse) - {_TIME}:
+            if (finer := self._grader.regraded(grading, mu)) is None:
+                growth = np.ones(len(grading.densities))
+                for axis in set(coarse) - {_TIME}:
+                    needed = (coarse[axis] / _AIM) ** (1 / _ORDER)
+                    growth[axis] = np.clip(needed, _LEAST_GROWTH, _MOST_GROWTH)
+                finer = replace(grading, densities=grading.densities * growth)
+            problem = self._graded(finer)
+        if _TIME in coarse:
+            off = shares[_TIME] > 1
+            scheme = self._times.finer(self._scheme, probe.times[off], shares[_TIME][off])
+            scheme = self._times.reference(scheme) if everywhere else scheme
+            rows = max((len(times) for times, _ in self._measurements.inputs.values()), default=0)
+            if len(scheme.edges) > (most := max(_MOST_CELLS_IN_TIME, _MOST_CELLS_PER_ROW * rows)):
+                raise InputError(f"the time grid may have at most {most:,} cells")
+            problem = _on(problem, scheme)
+        return problem
+
+    def _graded(self, grading: Grading) -> "MeshProblem":
+        edges = self._grader.edges(grading)
+        nodes = math.prod(1 + 2 * sum(len(part) - 1 for part in parts) for parts in edges)
+        if nodes > (most := _MOST_NODES[len(edges)]):
+            raise InputError(f"an automatic mesh in {len(edges)}D may have at most {most:,} nodes")
+        return self._meshed(edges, replace(self._grids, grading=grading))
+
+    def _meshed(self, edges: Edges, grids: Grids) -> "MeshProblem":
+        assert self._block
+        mesh = self._block.remeshed(self._model.mesh, edges, 2)
+        return self._problem._remeshed(replace(self._model, mesh=mesh), grids)
+
+    def _mesh_error(self, mu: np.ndarray) -> GridError:
+        block, grading = self._block, self._grids.grading
+        if block and not any(span.cells for spans in block.axes for span in spans):
+            probe, changes = self._estimate(mu, at_steps=False)
+            change = np.sum([changes[axis] for axis in block.automatic], axis=0)
+            return GridError(probe.by_sensor(change), automatic=True)
+        if block is None or (len(block.axes) > 1 and not grading):
+            return GridError(mesh_error(self._problem, self._model, mu), automatic=False)
+        probe = Probe(self._problem, mu, False, self._grids.tolerance)
+        if len(block.axes) == 1:
+            change = probe.change_to(self._meshed(self._with_graded_edges(mu), self._grids))
+        else:
+            finer = (self._reference(axis, every_span=True) for axis in range(len(block.axes)))
+            change = np.sum([probe.change_to(problem) for problem in finer], axis=0)
+        return GridError(probe.by_sensor(change), automatic=False)
+
+    def _with_graded_edges(self, mu: np.ndarray) -> Edges:
+        """Add an automatic mesh's edges to the user's. Halving those could leave them far off."""
+        assert self._block
+        grader, chosen = self._grader, self._grids.grading
+        (own,) = grader.edges(chosen) if chosen else self._block.even_edges()
+        first = grader.first(mu)
+        (graded,) = grader.edges(grader.regraded(first, mu) or first, everywhere=True)
+        joined = []
+        for span, mine, more in zip(self._block.axes[0], own, graded, strict=True):
+            gaps = np.abs(mine[np.searchsorted((mine[1:] + mine[:-1]) / 2, more)] - more)
+            distinct = gaps > _SLIVER * np.minimum(np.gradient(more), np.diff(mine).min())
+            joined.append(np.union1d(mine, more[distinct]) if span.cells else bisected(mine))
+        return [joined]
+
+    def _failure(self, probe: Probe, excess: np.ndarray, reason: str) -> ToleranceError:
+        worst, grids = int(np.argmax(excess)), self.describe()
+        time = self._measurements.grid.start + probe.times[worst]
+        return ToleranceError(
+            f"[time] tolerance: cannot be met. With {grids['time']} and {grids['mesh']}, the error "
+            f"of {probe.name(worst)!r} at {time:.6g} s is still {excess[worst]:.2g} times what it "
+            f"allows, and {reason}. Raise `tolerance`, or move a sensor away from a corner or a jump"
+        )
+
+    @property
+    def _scheme(self) -> Galerkin:
+        return cast(Galerkin, self._problem.experiment.scheme)
+
+    @cached_property
+    def _times(self) -> TimeGrids:
+        return _time_grids(self._measurements)
+
+    @cached_property
+    def _grader(self) -> Grader:
+        assert self._block
+        shortest = self._times.shortest_time(self._measurements.needed_times())
+        return Grader(self._block, self._model, shortest)
+
+
+def _on(problem: "MeshProblem", scheme: Galerkin) -> "MeshProblem":
+    return cast("MeshProblem", with_experiment(problem, problem.experiment.on(scheme)))

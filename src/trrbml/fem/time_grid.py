@@ -1,0 +1,117 @@
+"""Chooses the cells in time, from the inputs' kinks and the times at which outputs are needed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from trrbml.fem.statement import Series
+from trrbml.schemes.galerkin import Galerkin
+
+_FEWEST_CELLS = 8
+_FEW_CELLS = 120
+"""A grid of up to so many cells has degree 3, and a longer one degree 2."""
+_FEW_KINKS = 60
+"""Up to so many kinks all end a cell. Of more, only those that a polynomial could not follow."""
+_STRAIGHT = 1e-10
+"""An input is straight where it departs from a line by less than this share of its range."""
+_SHARP, _SHARP_SCATTERS = 0.01, 8.0
+"""A kink is sharp beyond this share of the range, and this multiple of the median kink."""
+_FOLLOWED, _FOLLOWED_SCATTERS = 5e-4, 5.0
+"""A cell follows an input to this share of its range, or to this multiple of the median kink."""
+_GROWTH = 0.7
+"""After the start or a sharp kink, a cell is at most this share of the time since then."""
+_CELLS_AFTER_START = 8
+"""The first cell is so many times shorter than the time until the first output."""
+_DISTINCT = 1e-11
+"""Two edges are one if they differ by less than this share of their time."""
+_FAR_OFF, _MOST_PARTS = 8.0, 4
+"""A cell whose error exceeds the tolerance by this factor is cut into so many parts, not two."""
+
+
+class TimeGrids:
+    """The grids for a run of length ``span`` with these inputs, whose times count from its start."""
+
+    def __init__(self, span: float, inputs: Sequence[Series]) -> None:
+        self._span, self._inputs = span, list[tuple[np.ndarray, np.ndarray, float]]()
+        kinks, sharp = [np.empty(0)], [np.zeros(1)]
+        for times, logged in inputs:
+            knots = np.r_[0, times[(times > 0) & (times < span)], span]
+            values = np.interp(knots, times, logged)
+            if len(knots) < 3 or not (size := float(np.ptp(values))):
+                continue
+            gaps, slopes = np.diff(knots), np.diff(values) / np.diff(knots)
+            bends = np.abs(np.diff(slopes)) * gaps[1:] * gaps[:-1] / (gaps[1:] + gaps[:-1]) / size
+            scatter = float(np.median(bends)) if len(bends) > _FEW_KINKS else 0.0
+            kinks.append(knots[1:-1][bends > _STRAIGHT])
+            sharp.append(knots[1:-1][bends > max(_SHARP, _SHARP_SCATTERS * scatter)])
+            self._inputs.append(
+                (knots, values, size * max(_FOLLOWED, _FOLLOWED_SCATTERS * scatter))
+            )
+        self._kinks, self._sharp = (np.unique(np.concatenate(part)) for part in (kinks, sharp))
+
+    def shortest_time(self, outputs: np.ndarray) -> float:
+        """Return the least time that the start or an input has to act before it is seen."""
+        first = float(outputs[outputs > 0].min(initial=self._span))
+        rows = [float(np.median(np.diff(knots))) for knots, _, _ in self._inputs]
+        return min(first, *rows, self._span)
+
+    def first(self, outputs: np.ndarray, every_kink: bool) -> Galerkin:
+        """Return a grid that most bodies need not refine, for outputs at these rising times."""
+        every_kink |= len(self._kinks) <= _FEW_KINKS
+        edges = self._joined(self._kinks if every_kink else self._sharp)
+        if not every_kink:
+            edges = self._following(edges)
+        following = np.append(outputs, self._span)[np.searchsorted(outputs, self._sharp, "right")]
+        shortest = np.maximum(following - self._sharp, _DISTINCT * self._sharp * _CELLS_AFTER_START)
+        shortest[0] /= _CELLS_AFTER_START
+        while True:
+            latest = np.searchsorted(self._sharp, edges[:-1], "right") - 1
+            allowed = np.maximum(_GROWTH * (edges[:-1] - self._sharp[latest]), shortest[latest])
+            long = np.diff(edges) > 1.01 * np.minimum(allowed, self._span / _FEWEST_CELLS)
+            if not long.any():
+                return Galerkin(edges, 3 if len(edges) <= _FEW_CELLS else 2)
+            edges = self._split(edges, np.where(long, 2, 1))
+
+    def reference(self, scheme: Galerkin) -> Galerkin:
+        """Return a grid that is finer everywhere, and that misses no kink."""
+        edges = self._joined(scheme.edges, self._kinks)
+        whole = np.diff(np.searchsorted(edges, scheme.edges)) == 1
+        middles = (scheme.edges[:-1] + scheme.edges[1:])[whole] / 2
+        return Galerkin(self._joined(edges, middles), scheme.degree)
+
+    def finer(self, scheme: Galerkin, times: np.ndarray, excess: np.ndarray) -> Galerkin:
+        """Cut the cells at and before the times where the error is ``excess`` times too large."""
+        parts, cells = np.ones(len(scheme.edges) - 1, int), scheme.cells_at(times)
+        parts[np.maximum(cells - 1, 0)] = 2
+        np.maximum.at(parts, cells, np.where(excess > _FAR_OFF, _MOST_PARTS, 2))
+        return Galerkin(self._split(scheme.edges, parts), scheme.degree)
+
+    def _following(self, edges: np.ndarray) -> np.ndarray:
+        """Halve the cells until a parabola on each follows every input."""
+        while True:
+            scheme, parts = Galerkin(edges, 2), np.ones(len(edges) - 1, int)
+            for knots, values, allowed in self._inputs:
+                seen = scheme.sampling(knots) @ np.append(
+                    values[0], scheme.coordinates(knots, values)
+                )
+                parts[scheme.cells_at(knots[np.abs(seen - values) > allowed])] = 2
+            if len(finer := self._split(edges, parts)) == len(edges):
+                return edges
+            edges = finer
+
+    def _split(self, edges: np.ndarray, parts: np.ndarray) -> np.ndarray:
+        """Cut each cell into about so many parts, at kinks where it has any."""
+        cell = np.repeat(np.arange(len(parts)), parts - 1)
+        rank = np.arange(len(cell)) - np.searchsorted(cell, cell) + 1
+        low, high = edges[cell], edges[cell + 1]
+        cuts = low + (high - low) * rank / parts[cell]
+        if len(kinks := self._kinks):
+            nearest = kinks[np.searchsorted((kinks[1:] + kinks[:-1]) / 2, cuts)]
+            inside = (nearest > low * (1 + 2 * _DISTINCT)) & (nearest < high * (1 - 2 * _DISTINCT))
+            cuts = np.where(inside, nearest, cuts)
+        return self._joined(edges, cuts)
+
+    def _joined(self, *parts: np.ndarray) -> np.ndarray:
+        edges = np.unique(np.concatenate([[0.0], *parts]))
+        edges = edges[edges < self._span * (1 - _DISTINCT)]
+        return np.append(edges[np.diff(edges, prepend=-1) > _DISTINCT * edges], self._span)

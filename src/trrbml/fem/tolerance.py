@@ -1,0 +1,74 @@
+"""The outputs at which a tolerance must hold, and the error that it allows there."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from trrbml.models.hierarchy import forward_model
+from trrbml.problem.losses import scatter
+from trrbml.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from trrbml.fem.problem import MeshProblem
+
+DEFAULT_TOLERANCE = 1e-4
+_SHARE_OF_NOISE = 0.1
+"""By default, an error within this share of a sensor's noise meets the tolerance too."""
+_QUIET = 1e-3
+"""A sensor's range counts as at least this share of the widest among sensors of its kind, and of
+the body's own change. Otherwise one that the heat never reaches could not be satisfied."""
+
+
+class Probe:
+    """One solution at each sensor's readings, or at the steps, laid end to end."""
+
+    def __init__(
+        self, problem: "MeshProblem", mu: np.ndarray, at_steps: bool, tolerance: float | None
+    ) -> None:
+        experiment, self._mu = problem.experiment, mu
+        self._names, course = list(problem.sensor_kinds), forward_model(problem).course(mu)
+        read = {series.output: series for series in experiment.observations.series()}
+        self._times = {output: series.times for output, series in read.items()}
+        if at_steps or not read:
+            self._times = dict.fromkeys(range(len(self._names)), experiment.even_steps.times())
+        self.times = np.concatenate([[], *self._times.values()])
+        self._outputs = np.repeat(list(self._times), [len(t) for t in self._times.values()])
+        self._values = self._sampled(problem, course.values)
+        ranges = np.zeros(len(self._names))
+        for output, values in self.by_sensor(self._values).items():
+            size = np.abs(values).max()  # A steady sensor's range is its distance from the start.
+            ranges[output] = np.ptp(values) if np.ptp(values) > _QUIET * size else size
+        flux = np.array([kind == "flux" for kind in problem.sensor_kinds.values()], bool)
+        for kind, least in ((flux, 0.0), (~flux, course.amplitude)):
+            ranges[kind] = np.maximum(ranges[kind], _QUIET * ranges[kind].max(initial=least))
+        allowed = (tolerance or DEFAULT_TOLERANCE) * ranges
+        for output, series in read.items() if tolerance is None else ():
+            residuals = series.values - series.sampling @ course.values[:, output]
+            noise = series.sigma or min(scatter(series.values), scatter(residuals))
+            allowed[output] = max(allowed[output], _SHARE_OF_NOISE * noise)
+        self._allowed = allowed[self._outputs]
+
+    def change_to(self, finer: Problem) -> np.ndarray:
+        """Return how the values change on other grids."""
+        return self._sampled(finer, forward_model(finer).course(self._mu).values) - self._values
+
+    def excess(self, change: np.ndarray) -> np.ndarray:
+        """Return the size of an error over what is allowed."""
+        return np.abs(change) / np.where(self._allowed > 0, self._allowed, np.inf)
+
+    def by_sensor(self, values: np.ndarray) -> dict[int, np.ndarray]:
+        """Split values that are laid out like ``times``."""
+        ends = np.cumsum([len(times) for times in self._times.values()])
+        return dict(zip(self._times, np.split(values, ends), strict=False))
+
+    def name(self, entry: int) -> str:
+        """Return the sensor of an entry of ``times``."""
+        return self._names[self._outputs[entry]]
+
+    def _sampled(self, problem: Problem, course: np.ndarray) -> np.ndarray:
+        scheme, sampled, parts = problem.experiment.scheme, dict[int, np.ndarray](), [np.empty(0)]
+        for output, times in self._times.items():
+            if id(times) not in sampled:  # Sensors that are read together share their times.
+                sampled = {id(times): scheme.sampling(times)}
+            parts.append(sampled[id(times)] @ course[:, output])
+        return np.concatenate(parts)

@@ -1,0 +1,48 @@
+"""What a problem that was made from a body and its inputs knows of its own discretisation."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from trrbml.errors import InputError
+
+if TYPE_CHECKING:
+    from trrbml.problem.problem import Problem
+
+
+class ToleranceError(InputError):
+    """The time grid or the mesh cannot be refined far enough."""
+
+
+@dataclass(frozen=True, eq=False)
+class GridError:
+    """The estimated error of the outputs that comes from the time grid, or from the mesh."""
+
+    changes: dict[int, np.ndarray]
+    """For each output, how an exact solution would change it at its readings."""
+    automatic: bool
+    """Whether this grid was refined to a tolerance, or is the user's choice."""
+
+
+class Refinement(Protocol):
+    """Chooses and checks a problem's time grid and mesh."""
+
+    def adapted(self, mu: np.ndarray, at_steps: bool = False) -> "Problem":
+        """Return the problem, refined as far as its tolerance needs at the parameters ``mu``.
+
+        The tolerance holds at the readings, or with ``at_steps`` at the steps 0 to K. A problem
+        that is fine enough is returned itself. Raises ``ToleranceError``.
+        """
+
+    def errors(self, mu: np.ndarray) -> dict[str, GridError | str]:
+        """Return the errors from the "mesh" and an adaptive "time" grid, or why one is unknown."""
+
+    def describe(self) -> dict[str, str]:
+        """Return a phrase for the "time" grid and one for the "mesh"."""
+
+    def save(self) -> dict[str, np.ndarray]:
+        """Return the arrays that fix the automatic grids."""
+
+    def restored(self, arrays: dict[str, np.ndarray]) -> "Problem":
+        """Return the problem on the grids that ``save`` gave."""

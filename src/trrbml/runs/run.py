@@ -1,0 +1,124 @@
+"""A fit in progress: an optimiser, which is replaced whenever the problem's grids are refined."""
+
+import time
+
+import numpy as np
+
+from trrbml.models.hierarchy import hierarchy
+from trrbml.models.protocol import FULL_ACCURACY
+from trrbml.optimize.history import Step
+from trrbml.optimize.methods import find_method
+from trrbml.optimize.optimiser import Optimiser
+from trrbml.optimize.options import Options
+from trrbml.problem.problem import Problem, adapted
+from trrbml.problem.refinement import ToleranceError
+from trrbml.runs.checkpoint import Saved
+from trrbml.runs.result import MESSAGES, Result
+from trrbml.solvers.threads import one_blas_thread
+from trrbml.uncertainty.taylor import wrong_derivatives
+
+
+class Run:
+    """One fit, from a start or from a checkpoint."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: str,
+        options: Options,
+        mu: np.ndarray,
+        saved: Saved | None,
+        began: float,
+    ) -> None:
+        self._method, self._options, self._began = method, options, began
+        self._stopped, self._reason = False, ""
+        self.problem = saved.on_its_grids(problem) if saved else problem
+        self.optimiser = self._new_optimiser(saved.solver if saved else None)
+        self.history = saved.restore(self.optimiser) if saved else []
+        self._began -= self.history[-1].seconds if self.history else 0.0
+        if not saved:
+            self.optimiser.start(mu)
+        self._iterations = self.optimiser.run()
+
+    def has_ended(self) -> bool:
+        """Tell whether no iteration is due. A fit that has converged first checks its grids."""
+        with one_blas_thread():
+            while self.optimiser.status == "converged" and self._refine():
+                pass
+        out_of_time = self._stopped or len(self.history) >= self._options.max_iterations
+        return self.optimiser.status is not None or out_of_time
+
+    def stop(self) -> None:
+        self._stopped = True
+
+    def iterate(self, exact: bool) -> Step:
+        """Take an iteration. Far from the optimum its J is rough, unless ``exact`` asks for more."""
+        accepted, optimiser = next(self._iterations), self.optimiser
+        tiers, solution, fun = optimiser.tiers, optimiser.full.solution, optimiser.current.value
+        if exact:
+            with tiers.timed("fom"):  # A separate solve leaves the run as it is without a callback.
+                rough = solution.tolerance > FULL_ACCURACY
+                fun = (tiers.models.full.at(solution.mu) if rough else solution).value
+        counts, seconds = dict(tiers.evaluations), time.perf_counter() - self._began
+        nit, x = len(self.history) + 1, np.array(solution.mu)
+        self.history.append(Step(nit, x, fun, accepted, counts, optimiser.basis_size, seconds))
+        return self.history[-1]
+
+    def result(self) -> Result:
+        problem, tiers, point = self.problem, self.optimiser.tiers, self.optimiser.full
+        status = self.optimiser.status or ("stopped" if self._stopped else "max-iterations")
+        # A point is only as stationary as the caller's own derivatives are right.
+        wrong = wrong_derivatives(problem, point.mu)
+        status = "wrong-gradient" if wrong and status != "stopped" else status
+        converged = status == "converged"
+        if not converged:
+            point.solution.refine(FULL_ACCURACY, FULL_ACCURACY)
+        with tiers.timed("fom"):
+            fun, jac = point.solution.value, point.solution.gradient.copy()
+        return Result(
+            x=np.array(point.mu),
+            fun=fun,
+            jac=jac,
+            success=converged,
+            status=status,
+            message=" ".join([MESSAGES[status], *map(str, wrong[:1]), self._reason]).strip(),
+            nit=len(self.history),
+            parameters=dict(zip(problem.box.names, point.mu.tolist(), strict=True)),
+            evaluations=dict(tiers.evaluations),
+            certified=converged,
+            timings=tiers.timings | {"total": time.perf_counter() - self._began},
+            history=self.history,
+            method=self._method,
+            solver=tiers.models.full.solver,
+            backend=tiers.models.full.backend,
+            problem=problem,
+        )
+
+    def _new_optimiser(self, solver: str | None = None) -> Optimiser:
+        began, experiment = time.perf_counter(), self.problem.experiment
+        # On an uneven grid, "krylov" is also the name of the dense solver that "auto" may pick.
+        solver = solver if solver and experiment.scheme.uniform else self._options.solver
+        models = hierarchy(self.problem, solver)
+        optimiser = find_method(self._method)(models, self.problem.box, self._options)
+        optimiser.tiers.timings["setup"] = time.perf_counter() - began
+        return optimiser
+
+    def _refine(self) -> bool:
+        """Go on with finer grids if the fitted values need them, and tell whether they did."""
+        old, mu = self.optimiser, self.optimiser.full.mu
+        try:
+            with old.tiers.timed("setup"):
+                finer = adapted(self.problem, mu)
+        except ToleranceError as error:
+            old.status, self._reason = "too-coarse", f"{error}."
+            return False
+        if finer is self.problem:
+            return False
+        self.problem = finer
+        self.optimiser = new = self._new_optimiser()
+        new.tiers.evaluations.update(old.tiers.evaluations)
+        for task, seconds in old.tiers.timings.items():
+            new.tiers.timings[task] += seconds
+        new.start(mu)
+        self._iterations = new.run()
+        return True

@@ -1,0 +1,93 @@
+"""Estimates how far the time grid and the mesh have moved each parameter."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from trrbml.errors import InputError
+from trrbml.models.hierarchy import hierarchy
+from trrbml.problem.problem import Problem, refined, refinement
+from trrbml.problem.refinement import GridError
+from trrbml.uncertainty import wording
+from trrbml.uncertainty.evidence import NEGLIGIBLE
+from trrbml.uncertainty.sensor import Sensor
+
+_NOISELESS, _NOISELESS_SHIFT = 1e-5, 1e-2
+"""Errors below the first share of a value mean data without noise, which no grid could meet. The
+grid may then shift the value by the second share."""
+
+
+class Fit(Protocol):
+    """A fitted point with its errors."""
+
+    mu: np.ndarray
+    gradient: np.ndarray
+    stderr: np.ndarray
+    free: np.ndarray
+    negligible: np.ndarray
+    """A change of each parameter that is not worth a warning."""
+
+    @property
+    def sensors(self) -> Sequence[Sensor]: ...
+
+    def move(self, change: np.ndarray) -> np.ndarray:
+        """Return how the optimum would move if the gradient of J changed by this much."""
+
+
+class GridCheck:
+    """The effect of each grid, judged by one Gauss-Newton step, and the warnings that follow."""
+
+    def __init__(self, problem: Problem, fit: Fit, solver: str) -> None:
+        self._problem, self._fit, grids = problem, fit, refinement(problem)
+        steps = {"time": f"{problem.steps:,} implicit Euler steps of {problem.dt:.6g}"}
+        phrases = grids.describe() if grids else steps
+        self.summary: dict[str, dict[str, Any]] = {
+            name: {"description": phrase, "effect": None} for name, phrase in phrases.items()
+        }
+        """For each grid, its description and how far refining it would move each parameter."""
+        self.warnings: list[str] = []
+        self.coarse_step = False
+        if problem.experiment.observations.simulated or not np.isfinite(fit.stderr[fit.free]).any():
+            return
+        if problem.experiment.scheme.uniform:
+            self._check_step(solver, has_file=grids is not None)
+        for name, error in (grids.errors(fit.mu) if grids else {}).items():
+            if isinstance(error, str):
+                self.warnings.append(wording.unchecked(name, error))
+            else:
+                self._check(name, error)
+
+    def _check_step(self, solver: str, has_file: bool) -> None:
+        problem, fit = self._problem, self._fit
+        try:
+            finer = hierarchy(refined(problem), solver).full.at(fit.mu).gradient
+        except (InputError, MemoryError) as error:
+            self.warnings.append(wording.unchecked("time", f"half of it is too fine: {error}"))
+            return
+        shifts = fit.move(finer - fit.gradient)
+        self._record("time", 2 * shifts)  # Half the step removes half of a first-order error.
+        if moves := self._beyond_errors(shifts):
+            self.coarse_step = True
+            self.warnings.append(wording.coarse_step(problem.dt, moves, has_file))
+
+    def _check(self, name: str, error: GridError) -> None:
+        fit = self._fit
+        change = sum(2 * error.changes[sensor.index] @ sensor.influence for sensor in fit.sensors)
+        shifts = fit.move(np.asarray(change))
+        self._record(name, shifts)
+        if moves := self._beyond_errors(shifts):
+            description = self.summary[name]["description"]
+            self.warnings.append(wording.coarse_grid(name, description, moves, error.automatic))
+
+    def _record(self, name: str, shifts: np.ndarray) -> None:
+        self.summary[name]["effect"] = dict(
+            zip(self._problem.box.names, shifts.tolist(), strict=True)
+        )
+
+    def _beyond_errors(self, shifts: np.ndarray) -> list[tuple[str, float, float]]:
+        """Return the name, the shift and the error of each parameter that moves too far."""
+        errors, sizes = self._fit.stderr, self._fit.negligible / NEGLIGIBLE
+        allowed = sizes * np.where(errors < _NOISELESS * sizes, _NOISELESS_SHIFT, NEGLIGIBLE)
+        moved = np.flatnonzero(np.abs(shifts) > np.maximum(errors, allowed))
+        return [(self._problem.box.names[i], abs(shifts[i]), errors[i]) for i in moved]
