@@ -128,7 +128,7 @@ def test_warnings(load, new, rows, warning):
 CONDITIONS = TOML[TOML.index("[boundaries.left]") : TOML.index("[initial]")]
 BAD = [
     ("[mesh]", "[mesch]", "[mesch]: unknown section; did you mean 'mesh'?"),
-    ("[mesh]", "version = 2\n[mesh]", "format 2, but this trrbml reads only format 1"),
+    ("[mesh]", "version = 3\n[mesh]", "format 3, but this trrbml reads only formats up to 2"),
     ("capacity", "capasity", "[regions.béton]: unknown key 'capasity'; did you mean 'capacity'?"),
     ("capacity = 1e3", "", "[regions.béton]: the key `capacity` is missing"),
     ("ambient", "ambiant", "[boundaries.right] convection: unknown key 'ambiant'; did you mean"),

@@ -176,8 +176,6 @@ def _print_summary(result: Result, minima: list[Minimum]) -> None:
         terminal.print_table(tables.minima_table(minima))
         if len(minima) > tables.MAX_MINIMA:
             terminal.print_output(f"and {len(minima) - tables.MAX_MINIMA} more, which --json lists")
-    if effects := tables.grid_table(result):
-        terminal.print_table(effects)
     counts = ", ".join(f"{tier} {count}" for tier, count in result.evaluations.items())
     terminal.print_output()
     terminal.print_output(
@@ -185,7 +183,13 @@ def _print_summary(result: Result, minima: list[Minimum]) -> None:
         f"and {result.timings['total']:.2f} s; evaluations: {counts}"
     )
     for name, grid in result.grid.items():
-        terminal.print_output(f"{name.capitalize()}: {grid['description']}")
+        shares = [
+            abs(shift) / error
+            for shift, error in zip((grid["effect"] or {}).values(), result.stderr.values(), strict=False)
+            if error
+        ]
+        effect = f"; effect up to {max(shares):.2g} standard errors" if shares else ""
+        terminal.print_output(f"{name.capitalize()}: {grid['description']}{effect}")
     terminal.print_output(
         f"Method {result.method}, solver {result.solver}, back end {result.backend}"
     )

@@ -7,6 +7,7 @@ that matters. In a cylinder or a sphere, cells also stay in proportion to the ra
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,6 +20,8 @@ _SAMPLES_PER_CELL = 4
 """The cell size is integrated with so many points to a cell."""
 _SHORTEST = 1e-9
 """No diffusion length counts as less than this share of the coordinates in its layer."""
+_SLIVER = 0.1
+"""Less than this share of a cell is not worth a cell of its own."""
 _REGRADED = 0.6
 """A grading is out of date once a diffusion length has fallen to this share."""
 
@@ -35,9 +38,12 @@ class _Shape:
     """A first guess at the first cell is kept between these shares of the layer."""
     largest: float
     """No cell exceeds this share of its layer."""
+    most_sensors: int
+    """Up to so many places of sensors along an axis get an edge."""
 
 
-_IN_1D, _BEYOND_1D = _Shape(0.5, 0.3, (1e-7, 0.05), 0.2), _Shape(2.0, 0.8, (0.02, 0.15), 0.5)
+_IN_1D = _Shape(0.4, 0.25, (1e-7, 0.04), 0.125, 20)
+_BEYOND_1D = _Shape(2.0, 0.8, (0.02, 0.15), 0.5, 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,11 +112,27 @@ class Grader:
                 size = first + shape.growth * min(below + x - low, above + high - x)
                 size = min(size, shape.largest * (high - low), shape.growth * x if curved else size)
                 points.append(x + max(size, _SHORTEST * abs(x)) / _SAMPLES_PER_CELL)
-            samples = len(points) - 1 - (points[-1] - high) / (points[-1] - points[-2])
-            cells = math.ceil(grading.densities[axis] * samples / _SAMPLES_PER_CELL - 0.01)
-            inner = np.interp(np.linspace(0, samples, cells + 1), range(len(points)), points)
-            pieces.append(np.r_[low, inner[1:-1], high])
+            counts = np.arange(len(points)) * grading.densities[axis] / _SAMPLES_PER_CELL
+            pieces.append(self._spread(axis, np.array(points), counts, high))
         return pieces
+
+    def _spread(self, axis: int, points: np.ndarray, counts: np.ndarray, end: float) -> np.ndarray:
+        """Place edges up to ``end``, given how many cells should lie before each of the points.
+
+        A sensor gets an edge of its own, where the solution is one order more accurate.
+        """
+        sensors = np.unique([s.at[axis] for s in self._model.sensors.values() if s.at])
+        total, stops = float(np.interp(end, points, counts)), [(points[0], 0.0)]
+        for place in sensors if len(sensors) <= self._shape.most_sensors else ():
+            count = float(np.interp(place, points, counts))
+            if stops[-1][1] + _SLIVER < count < total - _SLIVER:
+                stops.append((place, count))
+        edges = [points[:1]]
+        for (_, first), (place, last) in pairwise([*stops, (end, total)]):
+            cells = max(math.ceil(last - first - _SLIVER), 1)
+            inner = np.interp(np.linspace(first, last, cells + 1)[1:-1], counts, points)
+            edges.append(np.append(inner, place))
+        return np.concatenate(edges)
 
     def _entries(self, axis: int) -> np.ndarray:
         """Tell at which ends of the spans heat enters, or a source begins."""

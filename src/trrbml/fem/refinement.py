@@ -31,9 +31,12 @@ _TIME = -1
 """Among the axes of a block, this number stands for time."""
 _MARGIN = 0.7
 """The estimates must stay within this share of the tolerance, as they leave out their own error."""
-_ORDER, _AIM = 3.0, 0.6
-"""A mesh's error is taken to fall with this power of its density, down to this share of its due."""
-_LEAST_GROWTH, _MOST_GROWTH = 1.3, 2.5
+_ORDER, _AIM = 3.5, 0.7
+"""A mesh's error is taken to fall with this power of its density, and refinement aims at this share of what is allowed."""
+_LEAST_GROWTH, _MOST_GROWTH = 1.2, 2.5
+"""One round raises the number of cells along an axis by a factor between these."""
+_FINEST = 1e-10
+"""No tolerance below this can be told from rounding."""
 _MOST_ROUNDS, _MOST_IDLE_ROUNDS = 25, 4
 """Refinement gives up after so many rounds, or after so many in a row that hardly gain."""
 _PROGRESS = 0.8
@@ -108,6 +111,8 @@ class Refiner:
                 return refiner._problem
             idle, lowest = (0 if worst < _PROGRESS * lowest else idle + 1), min(lowest, worst)
             try:
+                if (self._grids.tolerance or 1) < _FINEST:
+                    raise InputError(f"rounding hides errors below {_FINEST:g}")
                 if idle == _MOST_IDLE_ROUNDS:
                     raise InputError("further refinement no longer lowers it")
                 refiner = refiner._finer(mu, probe, excess, everywhere=idle > 0)._refinement()
@@ -186,21 +191,23 @@ class Refiner:
     def _finer(
         self, mu: np.ndarray, probe: Probe, excess: dict[int, np.ndarray], everywhere: bool
     ) -> "MeshProblem":
-        """Refine each grid that takes more than an even share of the tolerance."""
+        """Refine the grids with the largest errors, until all together should meet the tolerance."""
         problem, grading = self._problem, self._grids.grading
-        shares = {axis: values * len(excess) for axis, values in excess.items()}
-        coarse = {axis: float(shares[axis].max()) for axis in shares if shares[axis].max() > 1}
+        worst = {axis: float(values.max()) for axis, values in excess.items()}
+        rising = np.sort(list(worst.values()))
+        # The grids that are within their due leave the rest of theirs to the others.
+        due = max((_AIM - rising[:i].sum()) / (len(rising) - i) for i in range(len(rising)))
+        coarse = {axis: value / due for axis, value in worst.items() if value > due}
         if grading and set(coarse) - {_TIME}:
             if (finer := self._grader.regraded(grading, mu)) is None:
                 growth = np.ones(len(grading.densities))
                 for axis in set(coarse) - {_TIME}:
-                    needed = (coarse[axis] / _AIM) ** (1 / _ORDER)
-                    growth[axis] = np.clip(needed, _LEAST_GROWTH, _MOST_GROWTH)
+                    growth[axis] = np.clip(coarse[axis] ** (1 / _ORDER), _LEAST_GROWTH, _MOST_GROWTH)
                 finer = replace(grading, densities=grading.densities * growth)
             problem = self._graded(finer)
         if _TIME in coarse:
-            off = shares[_TIME] > 1
-            scheme = self._times.finer(self._scheme, probe.times[off], shares[_TIME][off])
+            off = excess[_TIME] > due
+            scheme = self._times.finer(self._scheme, probe.times[off], excess[_TIME][off] / due)
             scheme = self._times.reference(scheme) if everywhere else scheme
             rows = max((len(times) for times, _ in self._measurements.inputs.values()), default=0)
             if len(scheme.edges) > (most := max(_MOST_CELLS_IN_TIME, _MOST_CELLS_PER_ROW * rows)):

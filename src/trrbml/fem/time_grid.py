@@ -36,7 +36,7 @@ class TimeGrids:
         kinks, sharp = [np.empty(0)], [np.zeros(1)]
         for times, logged in inputs:
             knots = np.r_[0, times[(times > 0) & (times < span)], span]
-            values = np.interp(knots, times, logged)
+            values = np.asarray(np.interp(knots, times, logged))
             if len(knots) < 3 or not (size := float(np.ptp(values))):
                 continue
             gaps, slopes = np.diff(knots), np.diff(values) / np.diff(knots)

@@ -223,6 +223,8 @@ class Result:
             ``objective``, and ``x`` is left to ``parameters``. None stands for infinity and NaN.
         """
         record = {key: self[key] for key in self if key not in ("problem", "x", "fun")}
+        if not self.grid:  # A result of release 0.1.0 is written as it was read.
+            del record["grid"]
         record["history"] = [step.to_json() for step in self.history]
         return _json_value({"format": FORMAT, "version": VERSION, "objective": self.fun} | record)
 

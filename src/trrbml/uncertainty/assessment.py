@@ -63,7 +63,7 @@ def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> A
         return Assessment.undetermined(problem.box.names, notes)
     grids = GridCheck(problem, fit, solver)
     step_error = problem.dt if grids.coarse_step else 0.0
-    misfit = fit.misfit.warnings(fit.stderr, step_error) if fit.misfit else []
+    misfit = fit.misfit.warnings(fit.stderr, step_error, grids.coarse) if fit.misfit else []
     notes += [*fit.warnings, *misfit, *fit.on_bounds(), *grids.warnings]
     stderr = dict(zip(problem.box.names, fit.stderr.tolist(), strict=True))
     return Assessment(stderr, fit.correlation, notes, fit.rms, grids.summary)

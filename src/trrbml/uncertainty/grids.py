@@ -47,7 +47,8 @@ class GridCheck:
         }
         """For each grid, its description and how far refining it would move each parameter."""
         self.warnings: list[str] = []
-        self.coarse_step = False
+        self.coarse = self.coarse_step = False
+        """Whether any grid is too coarse for the errors, and whether the Euler step is."""
         if problem.experiment.observations.simulated or not np.isfinite(fit.stderr[fit.free]).any():
             return
         if problem.experiment.scheme.uniform:
@@ -68,7 +69,7 @@ class GridCheck:
         shifts = fit.move(finer - fit.gradient)
         self._record("time", 2 * shifts)  # Half the step removes half of a first-order error.
         if moves := self._beyond_errors(shifts):
-            self.coarse_step = True
+            self.coarse = self.coarse_step = True
             self.warnings.append(wording.coarse_step(problem.dt, moves, has_file))
 
     def _check(self, name: str, error: GridError) -> None:
@@ -77,7 +78,7 @@ class GridCheck:
         shifts = fit.move(np.asarray(change))
         self._record(name, shifts)
         if moves := self._beyond_errors(shifts):
-            description = self.summary[name]["description"]
+            self.coarse, description = True, self.summary[name]["description"]
             self.warnings.append(wording.coarse_grid(name, description, moves, error.automatic))
 
     def _record(self, name: str, shifts: np.ndarray) -> None:

@@ -56,9 +56,11 @@ class Misfit:
                 and self._contradicts_start(s, evidence.least_visible(s))
             ]
 
-    def warnings(self, errors: np.ndarray, step_error: float) -> list[str]:
-        """Word the findings. A delay below ``step_error`` is the time step's, and is left out."""
+    def warnings(self, errors: np.ndarray, step_error: float, coarse: bool) -> list[str]:
+        """Word the findings, but for what ``coarse`` grids or the ``step_error`` may have caused."""
         diagnosis, mismatches = self._diagnosis, self._mismatches
+        if diagnosis and coarse and not diagnosis.complete:
+            diagnosis = None
         step_error = math.inf if self._first else step_error  # A late start is no small shift.
         if diagnosis and all(
             cause.kind in ("lag", "shift") and abs(cause.size) < step_error
