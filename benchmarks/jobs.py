@@ -29,10 +29,11 @@ initial.temperature = 323
 """
 
 
-def wall(folder, rows, cells, sensors):
+def wall(folder, rows, cells, sensors, gusts=0.0):
     """A week of weather on a wall, logged with dates. The model takes a step for each row."""
     seconds = np.arange(rows) * (600_000 // rows)
     air = 5 + 6 * np.sin(2 * np.pi * seconds / 86400) + 3 * np.sin(seconds / 5e4)
+    air += np.random.default_rng(1).normal(0, gusts, rows)
     inputs = {"time": np.datetime64("2024-03-01T00:00:00") + seconds, "air": air.round(4)}
     points = [[x] for x in np.linspace(0.3, 0.02, sensors).tolist()]
     return _written(folder, _WALL.format(cells=cells), inputs, points, WALL)

@@ -18,6 +18,7 @@ FILES = {
     "block": lambda folder, samples: EXAMPLES / "block" / "block.toml",
     "measured wall": lambda folder, samples: samples / "measured" / "wall.toml",
     "10,000 rows": lambda folder, samples: jobs.wall(folder, rows=10_000, cells=200, sensors=10),
+    "10,000 noisy rows": lambda folder, samples: jobs.wall(folder, 10_000, 200, 10, gusts=0.1),
 }
 
 

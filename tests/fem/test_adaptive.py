@@ -80,7 +80,9 @@ def test_nafems_t4():
 def quenched(x, fourier):
     """What is left at x of a plate from 0 to 1, with its face at 1 held at zero."""
     roots = (MODES - 0.5) * np.pi
-    return (2 * np.sin(roots) / roots * np.cos(roots * x) * np.exp(-(roots**2) * fourier)).sum(axis=0)
+    return (2 * np.sin(roots) / roots * np.cos(roots * x) * np.exp(-(roots**2) * fourier)).sum(
+        axis=0
+    )
 
 
 def test_a_quenched_cylinder_and_box():
@@ -117,7 +119,10 @@ def test_the_sides_of_a_box_have_their_names_and_areas(cells):
     layers = [{"name": name, "thickness": 0.5, "cells": cells} for name in "ab"]
     outputs = probe(
         mesh={"layers": layers, "y": {"length": 2, "cells": 2}, "z": {"length": 3, "cells": 1}},
-        regions={"a": {"conductivity": 1, "capacity": 1}, "rest": {"conductivity": 3, "capacity": 1}},
+        regions={
+            "a": {"conductivity": 1, "capacity": 1},
+            "rest": {"conductivity": 3, "capacity": 1},
+        },
         boundaries={"left": {"temperature": 0}, "right": {"temperature": 4}},
         initial={"temperature": "steady"},
         sensors={name: {"mean": name} for name in names} | {"through": {"flux": "right"}},
@@ -220,9 +225,15 @@ def test_a_tolerance_that_cannot_be_met_is_no_quiet_answer():
 
 def test_version_1_keeps_euler_and_points_to_the_new_scheme():
     layers = {"layers": [{"name": "slab", "thickness": 0.04, "cells": 200}]}
-    sensors = {name: given | {"sigma": 0.005} for name, given in heated_slab()[1]["sensors"].items()}
+    sensors = {
+        name: given | {"sigma": 0.005} for name, given in heated_slab()[1]["sensors"].items()
+    }
     old, same = (
-        trrbml.minimize(stated(heated_slab, mesh=layers, version=version, time={"step": 10} | key, sensors=sensors))
+        trrbml.minimize(
+            stated(
+                heated_slab, mesh=layers, version=version, time={"step": 10} | key, sensors=sensors
+            )
+        )
         for version, key in ((1, {}), (2, {"scheme": "euler"}))
     )
     assert old.x.tolist() == same.x.tolist() and abs(old.x[0] / 1.4 - 1) > 1e-3

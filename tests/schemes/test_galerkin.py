@@ -58,19 +58,26 @@ def test_the_order_within_a_cell_and_at_its_end(degree):
             for t in (inside, np.array([3.0]))
         ]
 
-    assert_allclose(np.log2(np.divide(errors(6), errors(12))), [degree + 1, 2 * degree + 1], atol=0.4)
+    assert_allclose(
+        np.log2(np.divide(errors(6), errors(12))), [degree + 1, 2 * degree + 1], atol=0.4
+    )
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_an_input_keeps_its_integral_and_its_value_at_each_edge(degree):
     scheme, rng = uneven(degree), np.random.default_rng(2)
     times, values = np.sort(rng.uniform(-1, scheme.span + 1, 200)), rng.standard_normal(200)
-    coordinates, at_edges = scheme.coordinates(times, values), scheme.sampling(scheme.edges[1:])[:, 1:]
+    coordinates, at_edges = (
+        scheme.coordinates(times, values),
+        scheme.sampling(scheme.edges[1:])[:, 1:],
+    )
     assert_allclose(at_edges @ coordinates, np.interp(scheme.edges[1:], times, values), atol=1e-9)
     knots = np.r_[0, times[(times > 0) & (times < scheme.span)], scheme.span]
     heights = np.interp(knots, times, values)
     stored = scheme.solve_modes(np.ones(1), np.zeros(1), coordinates[:, None])[:, 0]
-    assert (at_edges @ stored)[-1] == pytest.approx(np.diff(knots) @ (heights[1:] + heights[:-1]) / 2)
+    assert (at_edges @ stored)[-1] == pytest.approx(
+        np.diff(knots) @ (heights[1:] + heights[:-1]) / 2
+    )
 
 
 def short_wall():
@@ -115,4 +122,3 @@ def test_the_bounds_hold(case, solver):
                 assert abs(found.value - right.value) <= bound.value
                 assert np.all(abs(found.gradient - right.gradient) <= bound.gradient)
     assert reduced.estimate(points[0]).value < 1e-2 * full.evaluate(points[0]).value
-

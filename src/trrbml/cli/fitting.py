@@ -185,7 +185,9 @@ def _print_summary(result: Result, minima: list[Minimum]) -> None:
     for name, grid in result.grid.items():
         shares = [
             abs(shift) / error
-            for shift, error in zip((grid["effect"] or {}).values(), result.stderr.values(), strict=False)
+            for shift, error in zip(
+                (grid["effect"] or {}).values(), result.stderr.values(), strict=False
+            )
             if error
         ]
         effect = f"; effect up to {max(shares):.2g} standard errors" if shares else ""

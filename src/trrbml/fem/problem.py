@@ -52,7 +52,8 @@ class _LoggedInputs:
     def on(self, scheme: Scheme, setting: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the profiles of the sources and the direct outputs, from step 0."""
         check_size(setting, scheme.steps, len(self.sources) + len(self.direct) + self.sensor_count)
-        return sample(self.sources, self.columns, scheme), sample(self.direct, self.columns, scheme)
+        rows = sample([*self.sources, *self.direct], self.columns, scheme)
+        return rows[: len(self.sources)], rows[len(self.sources) :]
 
 
 class MeshProblem(Problem):

@@ -52,13 +52,17 @@ def sample(
 
     The times of the ``inputs`` count from the start. An input keeps its last value.
     """
-    unit = scheme.unit
+    unit, known = scheme.unit, dict[Profile, np.ndarray]()
     rows = np.tile(np.append(1, unit), (len(profiles), 1))
     for row, profile in zip(rows, profiles, strict=True):
         if profile.column is not None:
-            times, values = inputs[profile.column]
-            changes = profile.scale * values - profile.shift
-            row[0], row[1:] = np.interp(0, times, changes), scheme.coordinates(times, changes)
+            if (key := replace(profile, delayed=False, rate=False)) not in known:
+                times, values = inputs[profile.column]
+                changes = profile.scale * values - profile.shift
+                known[key] = np.append(
+                    np.interp(0, times, changes), scheme.coordinates(times, changes)
+                )
+            row[:] = known[key]
         if profile.delayed:
             row[0] = 0
         if profile.rate:

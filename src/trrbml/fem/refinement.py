@@ -5,6 +5,7 @@ with every cell halved and every kink resolved, and in space with the cells of o
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
@@ -18,10 +19,10 @@ from trrbml.fem.measurements import Measurements
 from trrbml.fem.mesh_error import mesh_error
 from trrbml.fem.statement import HeatModel
 from trrbml.fem.time_grid import TimeGrids
-from trrbml.fem.tolerance import Probe
+from trrbml.fem.tolerance import DEFAULT_TOLERANCE, Probe
 from trrbml.problem.parameters import Box
 from trrbml.problem.problem import with_experiment
-from trrbml.problem.refinement import GridError, ToleranceError
+from trrbml.problem.refinement import Course, GridError, ToleranceError
 from trrbml.schemes.galerkin import Galerkin
 
 if TYPE_CHECKING:
@@ -68,11 +69,9 @@ def first_grids(
     block, scheme = grids.block, None
     if not grids.adaptive and not (block and block.automatic):
         return model, grids, None
-    times, needed = _time_grids(measurements), measurements.needed_times()
+    times, needed = _time_grids(model, measurements, grids), measurements.needed_times()
     if grids.adaptive:
-        # A flux is the half derivative of a held temperature, and so shows every kink in it.
-        held = any(b.temperature and b.temperature.column for b in model.boundaries.values())
-        scheme = times.first(needed, held and any(s.flux for s in model.sensors.values()))
+        scheme = times.first(needed)
     if block and block.automatic:
         grader = Grader(block, model, times.shortest_time(needed))
         grids = replace(grids, grading=(grading := grader.first(Box(model.parameters).start)))
@@ -80,9 +79,13 @@ def first_grids(
     return model, grids, scheme
 
 
-def _time_grids(measurements: Measurements) -> TimeGrids:
-    _, dt, steps = measurements.grid
-    return TimeGrids(dt * steps, list(measurements.inputs_since_start().values()))
+def _time_grids(model: HeatModel, measurements: Measurements, grids: Grids) -> TimeGrids:
+    # A flux is the half derivative of a held temperature, and so shows every kink in it.
+    held = any(b.temperature and b.temperature.column for b in model.boundaries.values())
+    every_kink = held and any(sensor.flux for sensor in model.sensors.values())
+    (_, dt, steps), inputs = measurements.grid, measurements.inputs_since_start()
+    tolerance = grids.tolerance or DEFAULT_TOLERANCE
+    return TimeGrids(dt * steps, list(inputs.values()), tolerance, every_kink)
 
 
 class Refiner:
@@ -101,10 +104,12 @@ class Refiner:
         self._grids, self._block, self._checks = grids, grids.block, checks
         self._sources = [_TIME] * grids.adaptive + (grids.block.automatic if grids.block else [])
 
-    def adapted(self, mu: np.ndarray, at_steps: bool = False) -> "MeshProblem":
+    def adapted(
+        self, mu: np.ndarray, at_steps: bool = False, course: Callable[[], Course] | None = None
+    ) -> "MeshProblem":
         refiner, lowest, idle = self, math.inf, 0
         for _ in range(_MOST_ROUNDS if self._sources else 0):
-            probe, changes = refiner._estimate(mu, at_steps)
+            probe, changes = refiner._estimate(mu, at_steps, course if refiner is self else None)
             excess = {axis: probe.excess(change) / _MARGIN for axis, change in changes.items()}
             total = sum(excess.values(), np.zeros(len(probe.times)))
             if (worst := float(total.max(initial=0))) <= 1:
@@ -162,12 +167,15 @@ class Refiner:
             problem = _on(problem, Galerkin(arrays["time_edges"], scheme.degree))
         return problem
 
-    def _estimate(self, mu: np.ndarray, at_steps: bool) -> tuple[Probe, dict[int, np.ndarray]]:
+    def _estimate(
+        self, mu: np.ndarray, at_steps: bool, course: Callable[[], Course] | None = None
+    ) -> tuple[Probe, dict[int, np.ndarray]]:
         """Return the outputs, and how a finer grid along each automatic axis would change them."""
         key, problem = mu.tobytes() + bytes(at_steps), self._problem
         if (known := self._checks.get(key)) and known[0] is problem.experiment:
             return known[1]
-        probe, changes = Probe(problem, mu, at_steps, self._grids.tolerance), {}
+        probe = Probe(problem, mu, at_steps, self._grids.tolerance, course() if course else None)
+        changes = {}
         for axis in self._sources:
             try:
                 changes[axis] = probe.change_to(self._reference(axis))
@@ -202,7 +210,9 @@ class Refiner:
             if (finer := self._grader.regraded(grading, mu)) is None:
                 growth = np.ones(len(grading.densities))
                 for axis in set(coarse) - {_TIME}:
-                    growth[axis] = np.clip(coarse[axis] ** (1 / _ORDER), _LEAST_GROWTH, _MOST_GROWTH)
+                    growth[axis] = np.clip(
+                        coarse[axis] ** (1 / _ORDER), _LEAST_GROWTH, _MOST_GROWTH
+                    )
                 finer = replace(grading, densities=grading.densities * growth)
             problem = self._graded(finer)
         if _TIME in coarse:
@@ -272,7 +282,7 @@ class Refiner:
 
     @cached_property
     def _times(self) -> TimeGrids:
-        return _time_grids(self._measurements)
+        return _time_grids(self._model, self._measurements, self._grids)
 
     @cached_property
     def _grader(self) -> Grader:

@@ -1,6 +1,7 @@
 """Chooses the cells in time, from the inputs' kinks and the times at which outputs are needed."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,10 @@ _STRAIGHT = 1e-10
 """An input is straight where it departs from a line by less than this share of its range."""
 _SHARP, _SHARP_SCATTERS = 0.01, 8.0
 """A kink is sharp beyond this share of the range, and this multiple of the median kink."""
-_FOLLOWED, _FOLLOWED_SCATTERS = 5e-4, 5.0
-"""A cell follows an input to this share of its range, or to this multiple of the median kink."""
+_FOLLOWED, _SCATTERS = 0.5, 5.0
+"""At first, a cell follows an input to this share of the tolerance, or to so many median kinks."""
+_ALL_OF_IT = 0.25
+"""The grid for checking another follows every input to this share of the tolerance."""
 _GROWTH = 0.7
 """After the start or a sharp kink, a cell is at most this share of the time since then."""
 _CELLS_AFTER_START = 8
@@ -28,11 +31,25 @@ _FAR_OFF, _MOST_PARTS = 8.0, 4
 """A cell whose error exceeds the tolerance by this factor is cut into so many parts, not two."""
 
 
+class _Input(NamedTuple):
+    """An input within the run."""
+
+    knots: np.ndarray
+    values: np.ndarray
+    due: float
+    """The tolerance times its range."""
+    scatter: float
+    """The median distance of a value from the line through its neighbours, if there are many."""
+
+
 class TimeGrids:
     """The grids for a run of length ``span`` with these inputs, whose times count from its start."""
 
-    def __init__(self, span: float, inputs: Sequence[Series]) -> None:
-        self._span, self._inputs = span, list[tuple[np.ndarray, np.ndarray, float]]()
+    def __init__(
+        self, span: float, inputs: Sequence[Series], tolerance: float, every_kink: bool
+    ) -> None:
+        """With ``every_kink``, no kink is too slight to end a cell."""
+        self._span, self._inputs = span, list[_Input]()
         kinks, sharp = [np.empty(0)], [np.zeros(1)]
         for times, logged in inputs:
             knots = np.r_[0, times[(times > 0) & (times < span)], span]
@@ -44,23 +61,22 @@ class TimeGrids:
             scatter = float(np.median(bends)) if len(bends) > _FEW_KINKS else 0.0
             kinks.append(knots[1:-1][bends > _STRAIGHT])
             sharp.append(knots[1:-1][bends > max(_SHARP, _SHARP_SCATTERS * scatter)])
-            self._inputs.append(
-                (knots, values, size * max(_FOLLOWED, _FOLLOWED_SCATTERS * scatter))
-            )
+            self._inputs.append(_Input(knots, values, tolerance * size, scatter * size))
         self._kinks, self._sharp = (np.unique(np.concatenate(part)) for part in (kinks, sharp))
+        self._every_kink = every_kink or len(self._kinks) <= _FEW_KINKS
 
     def shortest_time(self, outputs: np.ndarray) -> float:
         """Return the least time that the start or an input has to act before it is seen."""
         first = float(outputs[outputs > 0].min(initial=self._span))
-        rows = [float(np.median(np.diff(knots))) for knots, _, _ in self._inputs]
+        rows = [float(np.median(np.diff(knots))) for knots, *_ in self._inputs]
         return min(first, *rows, self._span)
 
-    def first(self, outputs: np.ndarray, every_kink: bool) -> Galerkin:
+    def first(self, outputs: np.ndarray) -> Galerkin:
         """Return a grid that most bodies need not refine, for outputs at these rising times."""
-        every_kink |= len(self._kinks) <= _FEW_KINKS
-        edges = self._joined(self._kinks if every_kink else self._sharp)
-        if not every_kink:
-            edges = self._following(edges)
+        edges = self._joined(self._kinks if self._every_kink else self._sharp)
+        if not self._every_kink:
+            allowed = [max(_FOLLOWED * each.due, _SCATTERS * each.scatter) for each in self._inputs]
+            edges = self._following(edges, allowed)
         following = np.append(outputs, self._span)[np.searchsorted(outputs, self._sharp, "right")]
         shortest = np.maximum(following - self._sharp, _DISTINCT * self._sharp * _CELLS_AFTER_START)
         shortest[0] /= _CELLS_AFTER_START
@@ -73,7 +89,12 @@ class TimeGrids:
             edges = self._split(edges, np.where(long, 2, 1))
 
     def reference(self, scheme: Galerkin) -> Galerkin:
-        """Return a grid that is finer everywhere, and that misses no kink."""
+        """Return a grid that is finer everywhere, and that misses nothing of the inputs."""
+        dues = [_ALL_OF_IT * each.due for each in self._inputs]
+        noisy = any(_SCATTERS * each.scatter > _ALL_OF_IT * each.due for each in self._inputs)
+        if not (self._every_kink or noisy):
+            halved = self._split(scheme.edges, np.full(len(scheme.edges) - 1, 2))
+            return Galerkin(self._following(halved, dues), scheme.degree)
         edges = self._joined(scheme.edges, self._kinks)
         whole = np.diff(np.searchsorted(edges, scheme.edges)) == 1
         middles = (scheme.edges[:-1] + scheme.edges[1:])[whole] / 2
@@ -86,11 +107,11 @@ class TimeGrids:
         np.maximum.at(parts, cells, np.where(excess > _FAR_OFF, _MOST_PARTS, 2))
         return Galerkin(self._split(scheme.edges, parts), scheme.degree)
 
-    def _following(self, edges: np.ndarray) -> np.ndarray:
-        """Halve the cells until a parabola on each follows every input."""
+    def _following(self, edges: np.ndarray, misses: list[float]) -> np.ndarray:
+        """Halve the cells until a parabola on each follows every input, to within ``misses``."""
         while True:
             scheme, parts = Galerkin(edges, 2), np.ones(len(edges) - 1, int)
-            for knots, values, allowed in self._inputs:
+            for (knots, values, _, _), allowed in zip(self._inputs, misses, strict=True):
                 seen = scheme.sampling(knots) @ np.append(
                     values[0], scheme.coordinates(knots, values)
                 )

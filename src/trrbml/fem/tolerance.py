@@ -1,12 +1,14 @@
 """The outputs at which a tolerance must hold, and the error that it allows there."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from trrbml.models.hierarchy import forward_model
+from trrbml.models.hierarchy import simulate
 from trrbml.problem.losses import scatter
 from trrbml.problem.problem import Problem
+from trrbml.problem.refinement import Course
 
 if TYPE_CHECKING:
     from trrbml.fem.problem import MeshProblem
@@ -23,10 +25,15 @@ class Probe:
     """One solution at each sensor's readings, or at the steps, laid end to end."""
 
     def __init__(
-        self, problem: "MeshProblem", mu: np.ndarray, at_steps: bool, tolerance: float | None
+        self,
+        problem: "MeshProblem",
+        mu: np.ndarray,
+        at_steps: bool,
+        tolerance: float | None,
+        course: Course | None = None,
     ) -> None:
         experiment, self._mu = problem.experiment, mu
-        self._names, course = list(problem.sensor_kinds), forward_model(problem).course(mu)
+        self._names, course = list(problem.sensor_kinds), course or simulate(problem, mu)
         read = {series.output: series for series in experiment.observations.series()}
         self._times = {output: series.times for output, series in read.items()}
         if at_steps or not read:
@@ -44,13 +51,15 @@ class Probe:
         allowed = (tolerance or DEFAULT_TOLERANCE) * ranges
         for output, series in read.items() if tolerance is None else ():
             residuals = series.values - series.sampling @ course.values[:, output]
-            noise = series.sigma or min(scatter(series.values), scatter(residuals))
+            # Only at fitted values are the residuals noise, that of the inputs included.
+            most = scatter(series.values) if at_steps else math.inf
+            noise = series.sigma or min(scatter(residuals), most)
             allowed[output] = max(allowed[output], _SHARE_OF_NOISE * noise)
         self._allowed = allowed[self._outputs]
 
     def change_to(self, finer: Problem) -> np.ndarray:
         """Return how the values change on other grids."""
-        return self._sampled(finer, forward_model(finer).course(self._mu).values) - self._values
+        return self._sampled(finer, simulate(finer, self._mu).values) - self._values
 
     def excess(self, change: np.ndarray) -> np.ndarray:
         """Return the size of an error over what is allowed."""

@@ -1,10 +1,12 @@
 """Chooses the models for a problem."""
 
+import numpy as np
+
 from trrbml.errors import InputError, suggestion
 from trrbml.models.kernel import KernelInterpolation
 from trrbml.models.linear.full import LinearModel
 from trrbml.models.linear.reduced import ReducedBasis
-from trrbml.models.protocol import FullModel, Hierarchy
+from trrbml.models.protocol import Course, Hierarchy
 from trrbml.problem.problem import Problem
 
 SOLVERS = ("auto", "march", "krylov")
@@ -23,6 +25,7 @@ def hierarchy(problem: Problem, solver: str = "auto") -> Hierarchy:
     return Hierarchy(full, lambda: ReducedBasis(full), KernelInterpolation)
 
 
-def forward_model(problem: Problem) -> FullModel:
-    """Set up the full model for its outputs alone."""
-    return LinearModel(problem, "auto", once=True)
+def simulate(problem: Problem, mu: np.ndarray, chosen: list[int] | slice = slice(None)) -> Course:
+    """Solve a problem once on its full model, for the chosen outputs alone."""
+    full = LinearModel(problem, "auto", once=True)
+    return full.course(full.at(mu), chosen)

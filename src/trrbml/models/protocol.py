@@ -12,6 +12,7 @@ import numpy as np
 
 from trrbml.linalg.field import Field
 from trrbml.problem.coordinates import Coordinates
+from trrbml.problem.refinement import Course as Course
 from trrbml.schemes.protocol import FULL_ACCURACY as FULL_ACCURACY
 from trrbml.schemes.protocol import Axis
 
@@ -101,24 +102,14 @@ class Model(Protocol):
         """Return the solution at ``mu``. It raises ``NotDefiniteError`` where there is none."""
 
 
-@dataclass(frozen=True, eq=False)
-class Course:
-    """The outputs over the whole run."""
-
-    values: np.ndarray
-    """A column for each output, less its offset, for the scheme's ``sampling`` to act on."""
-    amplitude: float
-    """The largest root mean square change of any unknown."""
-
-
 class FullModel(Model, Protocol):
     """The top tier, which the others approximate."""
 
     solver: str
     backend: str
 
-    def course(self, mu: np.ndarray, chosen: list[int] | slice = slice(None)) -> Course:
-        """Return the chosen outputs over the whole run."""
+    def course(self, solution: Solution, chosen: list[int] | slice = slice(None)) -> Course:
+        """Return the chosen outputs of one of this model's solutions, over the whole run."""
 
 
 class ErrorBounds(Protocol):

@@ -1,7 +1,7 @@
 """The optimisation problem as the user states it: the paper's Problem 2.1."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from trrbml.problem.experiment import Experiment, Inputs, Steady
 from trrbml.problem.objective import Objective, Readings, observations
 from trrbml.problem.parameters import Box, Parameter
 from trrbml.problem.prior import Tikhonov, prior
-from trrbml.problem.refinement import Refinement
+from trrbml.problem.refinement import Course, Refinement
 from trrbml.problem.terms import MatrixTerms, VectorTerms
 from trrbml.schemes.euler import ImplicitEuler
 from trrbml.schemes.protocol import Scheme
@@ -175,7 +175,12 @@ def refinement(problem: Problem) -> Refinement | None:
     return problem._refinement()
 
 
-def adapted(problem: Problem, mu: np.ndarray, at_steps: bool = False) -> Problem:
+def adapted(
+    problem: Problem,
+    mu: np.ndarray,
+    at_steps: bool = False,
+    course: Callable[[], Course] | None = None,
+) -> Problem:
     """Refine a problem as ``Refinement.adapted`` does. Matrices are taken as they are."""
     grids = refinement(problem)
-    return problem if grids is None else grids.adapted(mu, at_steps)
+    return problem if grids is None else grids.adapted(mu, at_steps, course)

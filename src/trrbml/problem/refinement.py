@@ -1,5 +1,6 @@
 """What a problem that was made from a body and its inputs knows of its own discretisation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
@@ -16,6 +17,16 @@ class ToleranceError(InputError):
 
 
 @dataclass(frozen=True, eq=False)
+class Course:
+    """The outputs over the whole run."""
+
+    values: np.ndarray
+    """A column for each output, less its offset, for the scheme's ``sampling`` to act on."""
+    amplitude: float
+    """About the largest change of any unknown."""
+
+
+@dataclass(frozen=True, eq=False)
 class GridError:
     """The estimated error of the outputs that comes from the time grid, or from the mesh."""
 
@@ -28,11 +39,14 @@ class GridError:
 class Refinement(Protocol):
     """Chooses and checks a problem's time grid and mesh."""
 
-    def adapted(self, mu: np.ndarray, at_steps: bool = False) -> "Problem":
+    def adapted(
+        self, mu: np.ndarray, at_steps: bool = False, course: Callable[[], Course] | None = None
+    ) -> "Problem":
         """Return the problem, refined as far as its tolerance needs at the parameters ``mu``.
 
         The tolerance holds at the readings, or with ``at_steps`` at the steps 0 to K. A problem
-        that is fine enough is returned itself. Raises ``ToleranceError``.
+        that is fine enough is returned itself. ``course`` gives its outputs, if the caller has
+        solved it already. Raises ``ToleranceError``.
         """
 
     def errors(self, mu: np.ndarray) -> dict[str, GridError | str]:

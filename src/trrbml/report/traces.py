@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from trrbml.errors import InputError, suggestion
-from trrbml.models.hierarchy import forward_model
+from trrbml.models.hierarchy import simulate
 from trrbml.problem.problem import Problem
 from trrbml.runs.result import Result
 from trrbml.solvers.threads import one_blas_thread
@@ -79,7 +79,7 @@ def traces(problem: Problem, mu: np.ndarray, chosen: Sequence[int]) -> list[Trac
     """Compare the model at ``mu`` with the readings of the ``chosen`` outputs."""
     experiment, names = problem.experiment, output_names(problem)
     with one_blas_thread():
-        courses = forward_model(problem).course(mu, list(chosen)).values
+        courses = simulate(problem, mu, list(chosen)).values
     offsets = experiment.observations.operator.offsets
     read = {series.output: series for series in experiment.observations.series(chosen)}
     kinds, skipped = getattr(problem, "sensor_kinds", {}), getattr(problem, "skipped", {})

@@ -1,6 +1,7 @@
 """A fit in progress: an optimiser, which is replaced whenever the problem's grids are refined."""
 
 import time
+from functools import partial
 
 import numpy as np
 
@@ -106,9 +107,10 @@ class Run:
     def _refine(self) -> bool:
         """Go on with finer grids if the fitted values need them, and tell whether they did."""
         old, mu = self.optimiser, self.optimiser.full.mu
+        course = partial(old.tiers.models.full.course, old.full.solution)
         try:
             with old.tiers.timed("setup"):
-                finer = adapted(self.problem, mu)
+                finer = adapted(self.problem, mu, course=course)
         except ToleranceError as error:
             old.status, self._reason = "too-coarse", f"{error}."
             return False

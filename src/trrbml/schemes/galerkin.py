@@ -10,7 +10,7 @@ rises, T + T' is still a sum of squared jumps and end values, and so is semidefi
 """
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -28,9 +28,13 @@ _LENGTH_BITS = 40
 """Cell lengths are rounded to so many bits, so that those of an even grid are equal."""
 _POWER_STEPS, _POWER_MARGIN = 60, 0.97
 """The smallest singular value of T comes from so many inverse iterations, less a margin."""
+_ONE_WINDOW = 1e5
+"""A run that lasts fewer of its shortest cells than this is not worth a second factorisation."""
 _WINDOW_RATIO, _EVEN, _MOST_WINDOWS = 2e3, 20.0, 6
 """A window lasts at most so many of its shortest cells, and the second number more for each cell.
 The first grows if there would be more windows than the third."""
+
+_gauss = cache(legendre.leggauss)
 
 
 class Galerkin:
@@ -80,7 +84,7 @@ class Galerkin:
         edges, cells = self.edges, len(self._lengths)
         knots = np.union1d(edges, times[(times > 0) & (times < self.span)])
         cell = np.searchsorted(edges, knots[:-1], side="right") - 1
-        nodes, weights = legendre.leggauss(self.degree // 2 + 1)
+        nodes, weights = _gauss(self.degree // 2 + 1)
         pieces = np.diff(knots)[:, None]
         points = knots[:-1, None] + pieces * (nodes + 1) / 2
         widths = np.diff(edges)[cell, None]
@@ -159,6 +163,8 @@ class Galerkin:
 
     def windows(self) -> list["Galerkin"]:
         """Cut the grid into stretches that each span few decades of rate."""
+        if self.span * self._rates.max() < _ONE_WINDOW + _EVEN * len(self._rates):
+            return [self]
         ratio = _WINDOW_RATIO
         while True:
             starts = [0]

@@ -179,6 +179,12 @@ class MatrixFamily:
         lower = self._lower(self._terms @ weights)
         return sp.csc_array(lower + sp.tril(lower, -1).T)
 
+    def dense(self, weights: np.ndarray) -> np.ndarray:
+        """Return the same as an array."""
+        array = np.zeros((self.size, self.size))
+        array[self._rows, self._columns] = array[self._columns, self._rows] = self._terms @ weights
+        return array
+
     def _lower(self, values: np.ndarray) -> sp.csc_array:
         """Return the lower triangle that has these values on the common pattern."""
         return sp.csc_array((values, self._rows, self._starts), shape=(self.size, self.size))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml.errors import InputError
-from trrbml.models.hierarchy import forward_model
+from trrbml.models.hierarchy import simulate
 from trrbml.problem.losses import scatter
 from trrbml.problem.problem import Problem, with_experiment
 from trrbml.problem.terms import VectorTerms
@@ -119,6 +119,6 @@ def _relaxation(problem: Problem, mu: np.ndarray) -> np.ndarray | None:
         observations=replace(observations, operator=operator, tables=()),
     )
     try:
-        return forward_model(with_experiment(problem, relaxing)).course(mu).values
+        return simulate(with_experiment(problem, relaxing), mu).values
     except InputError:  # There is no memory for it.
         return None

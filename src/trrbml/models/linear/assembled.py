@@ -73,7 +73,7 @@ class FullSystem(System):
             if self.iterative:
                 solver = self._krylov(thetas, held)
             elif self.kind == "modes":
-                dense = (self.family.matrix(w).toarray() for w in self.weights(thetas))
+                dense = map(self.family.dense, self.weights(thetas))
                 solver = ModalSolver(
                     next(dense), next(dense), axis, self._shift(thetas, held, scheme)
                 )

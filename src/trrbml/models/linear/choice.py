@@ -17,9 +17,11 @@ _STEPS_PER_PROFILE = 60
 
 _COORDINATES_PER_PROFILE = 600
 """An uneven grid with fewer coordinates for each profile is as short as a basis would make it."""
-_FEW_MODES, _MOST_MODAL_ENTRIES = 130, 1e7
-"""For each window in time, so few unknowns are cheaper to diagonalise than to run Lanczos on, as
-long as all modes at all times have at most so many entries."""
+_FEW_MODES, _SHORT_AXIS = 64, 400
+"""For each window in time, so few unknowns are cheaper to diagonalise than to run Lanczos on, or
+twice as many on an axis of at most so many coordinates."""
+_MOST_MODAL_ENTRIES = 1e7
+"""All modes at all times may have at most so many entries."""
 
 Kind = Literal["march", "krylov", "modes"]
 
@@ -71,7 +73,7 @@ def _on_uneven_grid(
     if most and not once and windows == 1:
         spanning = independent(profiles, scheme.steps, most)
         axis = scheme if spanning is None else TimeBasis(spanning, scheme)
-    few = size <= _FEW_MODES * windows
+    few = size <= _FEW_MODES * windows * (1 + (axis.size <= _SHORT_AXIS))
     dense = few and size * axis.size <= _MOST_MODAL_ENTRIES and solver == "auto"
     return "modes" if dense else "krylov", axis
 

@@ -6,10 +6,13 @@ from trrbml.limits import check_memory
 from trrbml.linalg.field import Field
 from trrbml.models.linear.assembled import FullSystem
 from trrbml.models.linear.solution import LinearSolution
-from trrbml.models.protocol import FULL_ACCURACY, Course
+from trrbml.models.protocol import FULL_ACCURACY, Course, Solution
 from trrbml.problem.problem import Problem
 from trrbml.problem.trajectory import Trajectory, resampled
 from trrbml.schemes.start import WithStart
+
+_GLIMPSES = np.array([0.01, 0.1, 0.4, 1.0])
+"""The size of the whole field is taken at these shares of the run."""
 
 
 class LinearModel:
@@ -36,12 +39,14 @@ class LinearModel:
         states, even = Trajectory(start, change, terms.step_axis), self.experiment.output_grid
         return states if even is None else resampled(states, even)
 
-    def course(self, mu: np.ndarray, chosen: list[int] | slice = slice(None)) -> Course:
-        solution, terms = self.at(mu), self.system.terms
-        check_memory("sensors", 16.0 * terms.scheme.steps * len(terms.operator.offsets[chosen]))
+    def course(self, solution: Solution, chosen: list[int] | slice = slice(None)) -> Course:
+        assert isinstance(solution, LinearSolution)
+        terms, scheme = self.system.terms, self.experiment.scheme
+        check_memory("sensors", 16.0 * scheme.steps * len(terms.operator.offsets[chosen]))
         values = self._in_scheme(solution.outputs.in_space(lambda rows: rows[:, chosen]))
-        sizes = np.linalg.norm(solution.primal.orthonormal_in_time().space, axis=0)
-        return Course(values, float(sizes.max() / np.linalg.norm(terms.scheme.unit)))
+        sampling = scheme.sampling(scheme.span * _GLIMPSES)[:, 1 - terms.operator.from_start :]
+        states = solution.primal.in_time(lambda columns: sampling @ terms.axis.expand(columns))
+        return Course(values, float(np.abs(states.dense()).max()))
 
     def outputs(self, mu: np.ndarray, chosen: list[int] | slice = slice(None)) -> np.ndarray:
         """Return the chosen outputs at the steps 0 to K."""
