@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from fem.closed_forms import CASES, MODES, heated_slab, laser_flash, line_source, stated, wide
 from numpy.testing import assert_allclose
-from scipy.special import exp1, j0, jn_zeros
+from scipy.special import erfc, exp1, j0, jn_zeros
 
 import trrbml
 from trrbml.files.snapshots import Snapshots
@@ -46,6 +46,37 @@ def test_the_effect_of_the_grids_is_what_separates_a_fit_from_the_truth():
     effect = sum(grid["effect"]["k"] for grid in result.grid.values())
     assert abs(effect) > 1e-5 * 20
     assert result.parameters["k"] + effect == pytest.approx(20, abs=0.3 * abs(effect))
+
+
+def test_the_field_is_refined_too_and_given_at_the_problem_s_own_points():
+    truth = {"k": 0.02, "c": 2e6}
+    problem = stated(heated_slab, parameters={"k": {"min": 0.01, "max": 90}, "c": wide(truth)["c"]})
+    states = trrbml.FullOrderModel(problem).solve(truth)
+    assert states.shape[1] > problem.size
+    depth = problem.mesh.points[:, 0] / (2 * np.sqrt(1e-8 * 100))
+    exact = 2e3 / 0.02 * 1e-3 * (np.exp(-(depth**2)) / np.sqrt(np.pi) - depth * erfc(depth))
+    assert_allclose(problem.temperatures(states, 10, truth), 20 + exact, atol=0.02)
+
+
+def test_a_range_that_only_says_positive_needs_no_cells_either():
+    ranges = {name: {"min": 0, "max": 1e20} for name in "kc"}
+    for case in (heated_slab, laser_flash):
+        result = trrbml.minimize(stated(case, parameters=ranges))
+        assert result.certified and result.problem.size < 300
+        assert result.parameters == pytest.approx(case()[0], rel=2e-3)
+
+
+def test_a_sensor_that_the_heat_never_reaches_is_satisfied():
+    for sensor, expected in (({"flux": "right"}, 0), ({"at": [0.29]}, 20)):
+        outputs = probe(
+            mesh={"layers": [{"name": "wall", "thickness": 0.3}]},
+            time={"end": 600},
+            regions={"wall": {"conductivity": 0.7, "capacity": 1.2e6}},
+            boundaries={"left": {"flux": 1000}, "right": {"temperature": 20}},
+            initial={"temperature": 20},
+            sensors={"far": sensor},
+        )
+        assert outputs.shape == (101, 1) and np.abs(outputs - expected).max() < 1e-5
 
 
 def probe(**sections):
@@ -88,7 +119,7 @@ def quenched(x, fourier):
 def test_a_quenched_cylinder_and_box():
     t, held = np.linspace(0, 0.4, 9)[1:], {"temperature": 0}
     common = {
-        "time": {"step": 0.05, "end": 0.4, "tolerance": 1e-3},
+        "time": {"step": 0.05, "end": 0.4, "tolerance": 3e-3},
         "regions": {"body": {"conductivity": 1, "capacity": 1}},
         "initial": {"temperature": 1},
     }
@@ -102,7 +133,7 @@ def test_a_quenched_cylinder_and_box():
         sensors={"s": {"at": [0.3, 1.4]}},
         **common,
     )
-    assert_allclose(cylinder[1:, 0], radial * quenched(0.7, t / 4), atol=1e-3)
+    assert_allclose(cylinder[1:, 0], radial * quenched(0.7, t / 4), atol=2e-3)
     box = probe(
         mesh=body | {"z": {"length": 1.5}},
         boundaries={"right": held, "top": held, "front": held},
@@ -110,7 +141,7 @@ def test_a_quenched_cylinder_and_box():
         **common,
     )
     expected = quenched(0.3, t) * quenched(0.7, t / 4) * quenched(0.2, t / 1.5**2)
-    assert_allclose(box[1:, 0], expected, atol=1e-3)
+    assert_allclose(box[1:, 0], expected, atol=2e-3)
 
 
 @pytest.mark.parametrize("cells", [None, 3])

@@ -148,3 +148,19 @@ def test_a_point_short_of_the_optimum_is_judged_by_its_own_residuals():
     result = trrbml.minimize(problem, start, options=trrbml.Options(max_iterations=0))
     told = f"{max(result.rms.values()) / 0.05:.3g} times the stated sigma"
     assert any("does not fit" in warning and told in warning for warning in result.warnings)
+
+
+def test_a_bound_at_zero_is_left_where_the_slope_there_says_nothing():
+    """Under an even source, the middle of a rod feels its cooled end only for a large k."""
+    rod = Rod(steps=60, size=30, nodes=(0, 10))
+    model = {
+        "sources": [("q", np.ones(30) / 30, rod.profile)],
+        "stiffness": [("k", rod.stiffness / 1e9)],
+    }
+    ranges = [Parameter("k", 0, 1e30), Parameter("q", -1e30, 1e30)]
+    exact = trrbml.FullOrderModel(rod.tracking(rod.clean, parameters=ranges, **model))
+    problem = rod.tracking(exact.outputs([4e8, -3])[1:], parameters=ranges, **model)
+    for start in (None, [0, -1]):
+        result = trrbml.minimize(problem, start)
+        assert result.certified
+        assert_allclose(result.x, [4e8, -3], rtol=1e-5)

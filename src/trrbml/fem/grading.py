@@ -22,6 +22,9 @@ _SHORTEST = 1e-9
 """No diffusion length counts as less than this share of the coordinates in its layer."""
 _SLIVER = 0.1
 """Less than this share of a cell is not worth a cell of its own."""
+_SENSOR_DEPTH, _UNKNOWN_SCALE = 0.15, 1e-3
+"""In 1D, the first cell is at most the first share of any sensor's depth. Where a range leaves the
+order of magnitude open, it is at most the second share of its layer."""
 _REGRADED = 0.6
 """A grading is out of date once a diffusion length has fallen to this share."""
 
@@ -54,6 +57,11 @@ class Grading:
     """For each layer, the size that a cell of its material has where heat enters."""
     densities: np.ndarray
     """For each axis, the factor on the number of cells."""
+    sharpness: np.ndarray
+    """For each axis, the factor by which the first cells are smaller still."""
+
+    def finer(self, growth: np.ndarray, sharpening: np.ndarray) -> "Grading":
+        return Grading(self.first_cells, growth * self.densities, sharpening * self.sharpness)
 
 
 class Grader:
@@ -72,8 +80,16 @@ class Grader:
     def first(self, mu: np.ndarray) -> Grading:
         """Return a grading that does not trust ``mu`` too far."""
         least, most = (share * self._thicknesses for share in self._shape.lengths)
-        sizes = np.clip(self._first_cells(mu), least, most)
-        return Grading(np.maximum(sizes, self._floor()), np.ones(len(self._block.axes)))
+        sizes, ones = np.clip(self._first_cells(mu), least, most), np.ones(len(self._block.axes))
+        if len(ones) == 1:  # A sensor lies where its maker expected the heat to arrive.
+            ends = self._block.interfaces(0)
+            places = [sensor.at[0] for sensor in self._model.sensors.values() if sensor.at]
+            depths = np.abs(np.subtract.outer(places, ends[self._entries(0)]))
+            nearest = depths[depths > least.min()].min(initial=math.inf)
+            sizes = np.minimum(sizes, np.maximum(_SENSOR_DEPTH * nearest, least))
+            if Box(self._model.parameters).open_ended.any():
+                sizes = np.minimum(sizes, _UNKNOWN_SCALE * self._thicknesses)
+        return Grading(np.maximum(sizes, self._floor()), ones, ones)
 
     def regraded(self, grading: Grading, mu: np.ndarray) -> Grading | None:
         """Return a grading for the diffusivities at ``mu``, if they need much finer first cells."""
@@ -96,6 +112,7 @@ class Grader:
         firsts = grading.first_cells
         if axis:
             firsts = np.minimum(firsts.min(keepdims=True), shape.lengths[1] * ends[-1])
+        firsts = firsts / grading.sharpness[axis]
         # Distances count in first cells, so that they carry over from one material to the next.
         depths = np.append(0, np.cumsum(np.diff(ends) / firsts))
         entries = depths[self._entries(axis)]

@@ -117,6 +117,20 @@ def bisected(edges: np.ndarray) -> np.ndarray:
     return np.insert(edges, np.arange(1, len(edges)), (edges[:-1] + edges[1:]) / 2)
 
 
+def transferred(field: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:
+    """Interpolate a field from one second-order mesh of a block to the points of another."""
+    lines = [np.unique(column) for column in source.points.T]
+    field = field.reshape([len(line) for line in lines])
+    for line, column in zip(lines, target.points.T, strict=True):
+        wanted = np.unique(column)
+        first = 2 * np.searchsorted(line[2:-1:2], wanted)
+        s = (wanted - line[first]) / (line[first + 2] - line[first])
+        shapes = (1 - s) * (1 - 2 * s), 4 * s * (1 - s), s * (2 * s - 1)
+        # The finished axis goes last, so that all are in their order again at the end.
+        field = np.sum([np.moveaxis(field[first + i], 0, -1) * shapes[i] for i in range(3)], axis=0)
+    return field.ravel()
+
+
 def _cells(numbers: np.ndarray, order: int) -> tuple[str, np.ndarray]:
     """Return the type and the nodes of the cells in a lattice of node numbers."""
     kind = _KINDS[order][numbers.ndim]

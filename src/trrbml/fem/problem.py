@@ -13,9 +13,11 @@ from trrbml.fem import soundness
 from trrbml.fem.balance import Balance
 from trrbml.fem.conformity import conformity_warnings
 from trrbml.fem.dirichlet import Matrices
+from trrbml.fem.grids import Grids, first_grids
+from trrbml.fem.layers import transferred
 from trrbml.fem.measurements import Measurements
 from trrbml.fem.profiles import Profile, check_size, sample, value_at
-from trrbml.fem.refinement import Grids, Refiner, first_grids
+from trrbml.fem.refinement import Estimate, Refiner
 from trrbml.fem.sensors import SensorTerms
 from trrbml.fem.statement import Boundary, Column, HeatModel, Region, Series
 from trrbml.fem.sums import VectorSum
@@ -88,7 +90,7 @@ class MeshProblem(Problem):
         """Assemble ``model`` on its mesh. Without a ``scheme``, it takes implicit Euler steps."""
         self.mesh, self._scheme = model.mesh, scheme
         self._model, self._measurements, self._grids = model, measurements, grids
-        self._stated_warnings, self._checks = tuple(warnings), dict[bytes, Any]()
+        self._stated_warnings, self._checks = tuple(warnings), dict[bool, Estimate]()
         self.title = title
         """The problem file's name, if there is one."""
         self.date = measurements.date
@@ -164,6 +166,13 @@ class MeshProblem(Problem):
         numpy.ndarray
             One temperature for each of ``mesh.points``.
         """
+        finer = trajectory._problem
+        if (
+            finer
+            and finer.mesh is not self.mesh
+            and finer._grids.block == self._grids.block is not None
+        ):
+            return transferred(finer.temperatures(trajectory, step, mu), finer.mesh, self.mesh)
         if trajectory.shape != (self.steps + 1, self.size):
             raise InputError(f"trajectory: has the shape {trajectory.shape} of another problem")
         state = trajectory[operator.index(step)]

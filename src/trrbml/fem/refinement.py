@@ -6,21 +6,23 @@ with every cell halved and every kink resolved, and in space with the cells of o
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from trrbml.errors import InputError, NotDefiniteError
 from trrbml.fem.grading import Grader, Grading
-from trrbml.fem.layers import Block, Edges, bisected
+from trrbml.fem.grids import Grids, time_grids
+from trrbml.fem.layers import Edges, bisected
 from trrbml.fem.measurements import Measurements
 from trrbml.fem.mesh_error import mesh_error
 from trrbml.fem.statement import HeatModel
 from trrbml.fem.time_grid import TimeGrids
-from trrbml.fem.tolerance import DEFAULT_TOLERANCE, Probe
-from trrbml.problem.parameters import Box
+from trrbml.fem.tolerance import Probe
+from trrbml.models.hierarchy import simulate
+from trrbml.problem.experiment import Experiment
 from trrbml.problem.problem import with_experiment
 from trrbml.problem.refinement import Course, GridError, ToleranceError
 from trrbml.schemes.galerkin import Galerkin
@@ -36,6 +38,14 @@ _ORDER, _AIM = 3.5, 0.7
 """A mesh's error is taken to fall with this power of its density, and refinement aims at this share of what is allowed."""
 _LEAST_GROWTH, _MOST_GROWTH = 1.2, 2.5
 """One round raises the number of cells along an axis by a factor between these."""
+_EARLY, _MOST_SHARPENING = 4.0, 4.0
+"""An error within so many of the shortest times shrinks the first cells, by at most this factor."""
+_WORTH_THINNING = 1.6
+"""Two solves with thinned axes cost less than one without, once those have grown by this factor."""
+_IN_TIME = 1.3
+"""Just after a kink, halving the cells in time removes only one over this of the error."""
+_SAME_ERRORS = 0.02
+"""An estimate still holds after each parameter has changed by up to this share."""
 _FINEST = 1e-10
 """No tolerance below this can be told from rounding."""
 _MOST_ROUNDS, _MOST_IDLE_ROUNDS = 25, 4
@@ -50,42 +60,13 @@ _SLIVER = 0.2
 """A further edge within this share of a cell from one of the user's would add nothing."""
 
 
-@dataclass(frozen=True, eq=False)
-class Grids:
-    """What the user has left open of the grids, and how the mesh has been chosen so far."""
+class Estimate(NamedTuple):
+    """The outputs at some parameters, and how a finer grid along each axis would change them."""
 
-    adaptive: bool
-    """Whether the time grid is automatic."""
-    tolerance: float | None = None
-    block: Block | None = None
-    """The layers, unless the mesh is from a file."""
-    grading: Grading | None = None
-
-
-def first_grids(
-    model: HeatModel, measurements: Measurements, grids: Grids
-) -> tuple[HeatModel, Grids, Galerkin | None]:
-    """Choose the automatic grids from the statement alone, without solving anything."""
-    block, scheme = grids.block, None
-    if not grids.adaptive and not (block and block.automatic):
-        return model, grids, None
-    times, needed = _time_grids(model, measurements, grids), measurements.needed_times()
-    if grids.adaptive:
-        scheme = times.first(needed)
-    if block and block.automatic:
-        grader = Grader(block, model, times.shortest_time(needed))
-        grids = replace(grids, grading=(grading := grader.first(Box(model.parameters).start)))
-        model = replace(model, mesh=block.remeshed(model.mesh, grader.edges(grading), 2))
-    return model, grids, scheme
-
-
-def _time_grids(model: HeatModel, measurements: Measurements, grids: Grids) -> TimeGrids:
-    # A flux is the half derivative of a held temperature, and so shows every kink in it.
-    held = any(b.temperature and b.temperature.column for b in model.boundaries.values())
-    every_kink = held and any(sensor.flux for sensor in model.sensors.values())
-    (_, dt, steps), inputs = measurements.grid, measurements.inputs_since_start()
-    tolerance = grids.tolerance or DEFAULT_TOLERANCE
-    return TimeGrids(dt * steps, list(inputs.values()), tolerance, every_kink)
+    experiment: Experiment
+    mu: np.ndarray
+    probe: Probe
+    changes: dict[int, np.ndarray]
 
 
 class Refiner:
@@ -97,9 +78,9 @@ class Refiner:
         model: HeatModel,
         measurements: Measurements,
         grids: Grids,
-        checks: dict[bytes, Any],
+        checks: dict[bool, Estimate],
     ) -> None:
-        """``checks`` lets the problem remember its latest estimate."""
+        """``checks`` lets the problem remember its latest estimates."""
         self._problem, self._model, self._measurements = problem, model, measurements
         self._grids, self._block, self._checks = grids, grids.block, checks
         self._sources = [_TIME] * grids.adaptive + (grids.block.automatic if grids.block else [])
@@ -156,45 +137,65 @@ class Refiner:
 
     def save(self) -> dict[str, np.ndarray]:
         scheme, grading = self._problem.experiment.scheme, self._grids.grading
-        arrays = {"time_edges": scheme.edges} if isinstance(scheme, Galerkin) else {}
+        arrays = (
+            {"time_edges": scheme.edges, "degree": np.array(scheme.degree)}
+            if isinstance(scheme, Galerkin)
+            else {}
+        )
         return arrays | (vars(grading) if grading else {})
 
     def restored(self, arrays: dict[str, np.ndarray]) -> "MeshProblem":
         problem, scheme = self._problem, self._problem.experiment.scheme
         if self._grids.grading:
-            problem = self._graded(Grading(arrays["first_cells"], arrays["densities"]))
+            problem = self._graded(Grading(*(arrays[field.name] for field in fields(Grading))))
         if isinstance(scheme, Galerkin):
-            problem = _on(problem, Galerkin(arrays["time_edges"], scheme.degree))
+            problem = _on(problem, Galerkin(arrays["time_edges"], int(arrays["degree"])))
         return problem
 
     def _estimate(
         self, mu: np.ndarray, at_steps: bool, course: Callable[[], Course] | None = None
     ) -> tuple[Probe, dict[int, np.ndarray]]:
         """Return the outputs, and how a finer grid along each automatic axis would change them."""
-        key, problem = mu.tobytes() + bytes(at_steps), self._problem
-        if (known := self._checks.get(key)) and known[0] is problem.experiment:
-            return known[1]
-        probe = Probe(problem, mu, at_steps, self._grids.tolerance, course() if course else None)
-        changes = {}
+        problem, known = self._problem, self._checks.get(at_steps)
+        same = known and known.experiment is problem.experiment
+        if known and same and np.allclose(mu, known.mu, rtol=_SAME_ERRORS, atol=0):
+            return self._probe(mu, at_steps, course()) if course else known.probe, known.changes
+        solved = course() if course else simulate(problem, mu)
+        probe, changes = self._probe(mu, at_steps, solved), {}
         for axis in self._sources:
             try:
-                changes[axis] = probe.change_to(self._reference(axis))
+                if axis == _TIME:
+                    finer = _on(problem, self._times.reference(self._scheme))
+                    changes[axis] = _IN_TIME * probe.change_in_time(finer, solved)
+                else:
+                    changes[axis] = self._change_along(axis, probe)
             except NotDefiniteError:
                 raise
             except InputError as error:
                 raise ToleranceError(f"[time] tolerance: cannot be checked, as {error}") from None
-        self._checks.clear()
-        self._checks[key] = problem.experiment, (probe, changes)
+        self._checks[at_steps] = Estimate(problem.experiment, mu.copy(), probe, changes)
         return probe, changes
 
-    def _reference(self, axis: int, every_span: bool = False) -> "MeshProblem":
-        if axis == _TIME:
-            return _on(self._problem, self._times.reference(self._scheme))
-        assert self._block and self._grids.grading
-        edges = self._grader.edges(self._grids.grading)
+    def _probe(self, mu: np.ndarray, at_steps: bool, course: Course) -> Probe:
+        return Probe(self._problem, self._model, mu, at_steps, self._grids.tolerance, course)
+
+    def _change_along(self, axis: int, probe: Probe, every_span: bool = False) -> np.ndarray:
+        """Return how halving the cells along an axis changes the outputs.
+
+        The axes' errors add up, to first order. So in 3D, where nodes cost most, this is found with
+        the other axes as coarse as at first.
+        """
+        grading = self._grids.grading
+        assert self._block and grading
+        others = np.arange(len(grading.densities)) != axis
+        thinned = len(others) == 3 and np.prod(grading.densities[others]) > _WORTH_THINNING
+        if thinned:
+            grading = replace(grading, densities=np.where(others, 1.0, grading.densities))
+        edges = self._grader.edges(grading)
+        base = probe.change_to(self._meshed(edges, self._grids)) if thinned else 0.0
         pairs = zip(self._block.axes[axis], edges[axis], strict=True)
         edges[axis] = [bisected(e) if every_span or s.cells is None else e for s, e in pairs]
-        return self._meshed(edges, self._grids)
+        return probe.change_to(self._meshed(edges, self._grids)) - base
 
     def _finer(
         self, mu: np.ndarray, probe: Probe, excess: dict[int, np.ndarray], everywhere: bool
@@ -208,12 +209,16 @@ class Refiner:
         coarse = {axis: value / due for axis, value in worst.items() if value > due}
         if grading and set(coarse) - {_TIME}:
             if (finer := self._grader.regraded(grading, mu)) is None:
-                growth = np.ones(len(grading.densities))
+                growth, sharpening = np.ones((2, len(grading.densities)))
                 for axis in set(coarse) - {_TIME}:
-                    growth[axis] = np.clip(
-                        coarse[axis] ** (1 / _ORDER), _LEAST_GROWTH, _MOST_GROWTH
-                    )
-                finer = replace(grading, densities=grading.densities * growth)
+                    # An error that is worst at the very start comes from the first cells.
+                    time = probe.times[np.argmax(excess[axis])]
+                    early = 0 < time <= _EARLY * self._shortest_time and not everywhere
+                    needed = coarse[axis] ** (1 / _ORDER)
+                    sharpening[axis] = min(needed**2, _MOST_SHARPENING) if early else 1.0
+                    needed = math.sqrt(needed) if early else needed
+                    growth[axis] = np.clip(needed, _LEAST_GROWTH, _MOST_GROWTH)
+                finer = grading.finer(growth, sharpening)
             problem = self._graded(finer)
         if _TIME in coarse:
             off = excess[_TIME] > due
@@ -245,12 +250,12 @@ class Refiner:
             return GridError(probe.by_sensor(change), automatic=True)
         if block is None or (len(block.axes) > 1 and not grading):
             return GridError(mesh_error(self._problem, self._model, mu), automatic=False)
-        probe = Probe(self._problem, mu, False, self._grids.tolerance)
+        probe = self._probe(mu, False, simulate(self._problem, mu))
         if len(block.axes) == 1:
             change = probe.change_to(self._meshed(self._with_graded_edges(mu), self._grids))
         else:
-            finer = (self._reference(axis, every_span=True) for axis in range(len(block.axes)))
-            change = np.sum([probe.change_to(problem) for problem in finer], axis=0)
+            axes = range(len(block.axes))
+            change = np.sum([self._change_along(i, probe, every_span=True) for i in axes], axis=0)
         return GridError(probe.by_sensor(change), automatic=False)
 
     def _with_graded_edges(self, mu: np.ndarray) -> Edges:
@@ -282,13 +287,16 @@ class Refiner:
 
     @cached_property
     def _times(self) -> TimeGrids:
-        return _time_grids(self._model, self._measurements, self._grids)
+        return time_grids(self._model, self._measurements, self._grids)
 
     @cached_property
     def _grader(self) -> Grader:
         assert self._block
-        shortest = self._times.shortest_time(self._measurements.needed_times())
-        return Grader(self._block, self._model, shortest)
+        return Grader(self._block, self._model, self._shortest_time)
+
+    @cached_property
+    def _shortest_time(self) -> float:
+        return self._times.shortest_time(self._measurements.needed_times())
 
 
 def _on(problem: "MeshProblem", scheme: Galerkin) -> "MeshProblem":

@@ -21,12 +21,15 @@ _FOLLOWED, _SCATTERS = 0.5, 5.0
 """At first, a cell follows an input to this share of the tolerance, or to so many median kinks."""
 _ALL_OF_IT = 0.25
 """The grid for checking another follows every input to this share of the tolerance."""
-_GROWTH = 0.7
-"""After the start or a sharp kink, a cell is at most this share of the time since then."""
+_GROWTH = 0.7, 0.35
+"""After the start or a sharp kink, a cell is at most this share of the time since then: the first
+for degree 3, and the second for degree 2."""
 _CELLS_AFTER_START = 8
-"""The first cell is so many times shorter than the time until the first output."""
+"""The first cell is so many times shorter than the wait for an output, unless the start is steady."""
 _DISTINCT = 1e-11
 """Two edges are one if they differ by less than this share of their time."""
+_MOST_CELLS_CUT = 0.5
+"""If more than this share of the cells are too coarse for a noisy input, every kink ends one."""
 _FAR_OFF, _MOST_PARTS = 8.0, 4
 """A cell whose error exceeds the tolerance by this factor is cut into so many parts, not two."""
 
@@ -40,6 +43,10 @@ class _Input(NamedTuple):
     """The tolerance times its range."""
     scatter: float
     """The median distance of a value from the line through its neighbours, if there are many."""
+
+
+def _grid(edges: np.ndarray) -> Galerkin:
+    return Galerkin(edges, 3 if len(edges) <= _FEW_CELLS else 2)
 
 
 class TimeGrids:
@@ -64,6 +71,7 @@ class TimeGrids:
             self._inputs.append(_Input(knots, values, tolerance * size, scatter * size))
         self._kinks, self._sharp = (np.unique(np.concatenate(part)) for part in (kinks, sharp))
         self._every_kink = every_kink or len(self._kinks) <= _FEW_KINKS
+        self._noisy = any(_SCATTERS * each.scatter > _ALL_OF_IT * each.due for each in self._inputs)
 
     def shortest_time(self, outputs: np.ndarray) -> float:
         """Return the least time that the start or an input has to act before it is seen."""
@@ -71,7 +79,7 @@ class TimeGrids:
         rows = [float(np.median(np.diff(knots))) for knots, *_ in self._inputs]
         return min(first, *rows, self._span)
 
-    def first(self, outputs: np.ndarray) -> Galerkin:
+    def first(self, outputs: np.ndarray, steady: bool) -> Galerkin:
         """Return a grid that most bodies need not refine, for outputs at these rising times."""
         edges = self._joined(self._kinks if self._every_kink else self._sharp)
         if not self._every_kink:
@@ -79,20 +87,20 @@ class TimeGrids:
             edges = self._following(edges, allowed)
         following = np.append(outputs, self._span)[np.searchsorted(outputs, self._sharp, "right")]
         shortest = np.maximum(following - self._sharp, _DISTINCT * self._sharp * _CELLS_AFTER_START)
-        shortest[0] /= _CELLS_AFTER_START
+        shortest[0] /= 1 if steady else _CELLS_AFTER_START
+        growth = _GROWTH[len(edges) > _FEW_CELLS]
         while True:
             latest = np.searchsorted(self._sharp, edges[:-1], "right") - 1
-            allowed = np.maximum(_GROWTH * (edges[:-1] - self._sharp[latest]), shortest[latest])
+            allowed = np.maximum(growth * (edges[:-1] - self._sharp[latest]), shortest[latest])
             long = np.diff(edges) > 1.01 * np.minimum(allowed, self._span / _FEWEST_CELLS)
             if not long.any():
-                return Galerkin(edges, 3 if len(edges) <= _FEW_CELLS else 2)
+                return _grid(edges)
             edges = self._split(edges, np.where(long, 2, 1))
 
     def reference(self, scheme: Galerkin) -> Galerkin:
         """Return a grid that is finer everywhere, and that misses nothing of the inputs."""
         dues = [_ALL_OF_IT * each.due for each in self._inputs]
-        noisy = any(_SCATTERS * each.scatter > _ALL_OF_IT * each.due for each in self._inputs)
-        if not (self._every_kink or noisy):
+        if not (self._every_kink or self._noisy):
             halved = self._split(scheme.edges, np.full(len(scheme.edges) - 1, 2))
             return Galerkin(self._following(halved, dues), scheme.degree)
         edges = self._joined(scheme.edges, self._kinks)
@@ -105,7 +113,12 @@ class TimeGrids:
         parts, cells = np.ones(len(scheme.edges) - 1, int), scheme.cells_at(times)
         parts[np.maximum(cells - 1, 0)] = 2
         np.maximum.at(parts, cells, np.where(excess > _FAR_OFF, _MOST_PARTS, 2))
-        return Galerkin(self._split(scheme.edges, parts), scheme.degree)
+        edges = self._split(scheme.edges, parts)
+        if self._noisy and not self._every_kink and np.mean(parts > 1) > _MOST_CELLS_CUT:
+            # The noise of an input shows in the outputs, and no polynomial can follow that.
+            whole = self._joined(scheme.edges, self._kinks)
+            edges = whole if len(whole) > len(edges) else edges
+        return _grid(edges)
 
     def _following(self, edges: np.ndarray, misses: list[float]) -> np.ndarray:
         """Halve the cells until a parabola on each follows every input, to within ``misses``."""

@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from trrbml.fem.statement import HeatModel
 from trrbml.models.hierarchy import simulate
+from trrbml.problem.coefficients import Weights
 from trrbml.problem.losses import scatter
+from trrbml.problem.parameters import Box
 from trrbml.problem.problem import Problem
 from trrbml.problem.refinement import Course
 
@@ -18,7 +21,7 @@ _SHARE_OF_NOISE = 0.1
 """By default, an error within this share of a sensor's noise meets the tolerance too."""
 _QUIET = 1e-3
 """A sensor's range counts as at least this share of the widest among sensors of its kind, and of
-the body's own change. Otherwise one that the heat never reaches could not be satisfied."""
+the body's own change or flux. Otherwise one that the heat never reaches could not be satisfied."""
 
 
 class Probe:
@@ -27,13 +30,14 @@ class Probe:
     def __init__(
         self,
         problem: "MeshProblem",
+        model: HeatModel,
         mu: np.ndarray,
         at_steps: bool,
         tolerance: float | None,
-        course: Course | None = None,
+        course: Course,
     ) -> None:
         experiment, self._mu = problem.experiment, mu
-        self._names, course = list(problem.sensor_kinds), course or simulate(problem, mu)
+        self._names = list(problem.sensor_kinds)
         read = {series.output: series for series in experiment.observations.series()}
         self._times = {output: series.times for output, series in read.items()}
         if at_steps or not read:
@@ -46,7 +50,10 @@ class Probe:
             size = np.abs(values).max()  # A steady sensor's range is its distance from the start.
             ranges[output] = np.ptp(values) if np.ptp(values) > _QUIET * size else size
         flux = np.array([kind == "flux" for kind in problem.sensor_kinds.values()], bool)
-        for kind, least in ((flux, 0.0), (~flux, course.amplitude)):
+        for kind, least in (
+            (flux, course.amplitude * _conductance(model, mu)),
+            (~flux, course.amplitude),
+        ):
             ranges[kind] = np.maximum(ranges[kind], _QUIET * ranges[kind].max(initial=least))
         allowed = (tolerance or DEFAULT_TOLERANCE) * ranges
         for output, series in read.items() if tolerance is None else ():
@@ -60,6 +67,10 @@ class Probe:
     def change_to(self, finer: Problem) -> np.ndarray:
         """Return how the values change on other grids."""
         return self._sampled(finer, simulate(finer, self._mu).values) - self._values
+
+    def change_in_time(self, finer: Problem, course: Course) -> np.ndarray:
+        """Return the same for another time grid alone, given this solution's ``course``."""
+        return self._sampled(finer, course.retimed(finer.experiment)) - self._values
 
     def excess(self, change: np.ndarray) -> np.ndarray:
         """Return the size of an error over what is allowed."""
@@ -81,3 +92,12 @@ class Probe:
                 sampled = {id(times): scheme.sampling(times)}
             parts.append(sampled[id(times)] @ course[:, output])
         return np.concatenate(parts)
+
+
+def _conductance(model: HeatModel, mu: np.ndarray) -> float:
+    """Return the flux that one degree across the whole body drives through its poorest conductor."""
+    materials = [region.material for region in model.regions.values() if region.material]
+    terms = [("conductivity", material.conductivity) for material in materials]
+    values = Weights(terms, Box(model.parameters)).values(mu)
+    least = values[values > 0].min() if values.any() else 0.0
+    return float(least / np.ptp(model.mesh.points, axis=0).max())

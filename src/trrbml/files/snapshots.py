@@ -7,7 +7,7 @@ import numpy as np
 
 from trrbml.errors import InputError
 from trrbml.fem.problem import MeshProblem
-from trrbml.models.tiers import FullOrderModel
+from trrbml.models.linear.full import LinearModel
 from trrbml.problem import checks
 from trrbml.problem.problem import Problem, adapted
 from trrbml.problem.trajectory import Trajectory
@@ -61,4 +61,5 @@ class Snapshots:
 
     @cached_property
     def _trajectory(self) -> Trajectory:
-        return FullOrderModel(self.problem).solve(self._mu)
+        with one_blas_thread():
+            return LinearModel(self.problem, "auto", once=True).trajectory(self._mu)

@@ -68,6 +68,10 @@ class Estimate:
 class FullOrderModel:
     """Solves a problem on all its unknowns: the paper's FOM.
 
+    Where the time grid or the mesh is left to trrbml, `solve`, `outputs` and `sensitivities` first
+    refine it to the tolerance at the given parameters. `evaluate` must be smooth, and so keeps the
+    problem's grids, as the other tiers do. A result's ``problem`` has those that suit its values.
+
     Parameters
     ----------
     problem : Problem
@@ -117,7 +121,11 @@ class FullOrderModel:
         Trajectory
             The states in compressed form: ``[k]`` is the state at step k.
         """
-        return self._model.trajectory(self.problem.box.point("mu", mu))
+        mu = self.problem.box.point("mu", mu)
+        problem, model = self._adapted(mu)
+        states = model.trajectory(mu)
+        states._problem = None if problem is self.problem else problem
+        return states
 
     def evaluate(self, mu: Any) -> Evaluation:
         """Compute the objective, and its gradient by the adjoint method.
@@ -144,9 +152,6 @@ class FullOrderModel:
     def outputs(self, mu: Any) -> np.ndarray:
         """Compute what the sensors read.
 
-        A time grid or a mesh that is left to trrbml is first refined until these values meet the
-        tolerance, and so it is for `sensitivities`. The other methods keep the problem's own.
-
         Parameters
         ----------
         mu : array_like or mapping
@@ -159,7 +164,7 @@ class FullOrderModel:
             an objective, the outputs are the states.
         """
         mu = self.problem.box.point("mu", mu)
-        return self._adapted(mu).outputs(mu)
+        return self._adapted(mu)[1].outputs(mu)
 
     @one_blas_thread()
     def sensitivities(self, mu: Any) -> np.ndarray:
@@ -176,12 +181,14 @@ class FullOrderModel:
             The entry [k, j, i] is the derivative of output j at step k by parameter i.
         """
         mu = self.problem.box.point("mu", mu)
-        return self._adapted(mu).output_derivatives(mu)
+        return self._adapted(mu)[1].output_derivatives(mu)
 
-    def _adapted(self, mu: np.ndarray) -> LinearModel:
-        """Return the model on grids that meet the problem's tolerance at ``mu``."""
+    def _adapted(self, mu: np.ndarray) -> tuple[Problem, LinearModel]:
+        """Return the problem and its model, on grids that meet the tolerance at ``mu``."""
         finer = adapted(self.problem, mu, at_steps=True)
-        return self._model if finer is self.problem else LinearModel(finer, self._choice, once=True)
+        if finer is self.problem:
+            return finer, self._model
+        return finer, LinearModel(finer, self._choice, once=True)
 
 
 class ReducedModel:

@@ -7,6 +7,8 @@ tell a plateau from a minimum. Values of the full model, some decades apart, can
 
 import math
 from collections.abc import Iterator
+from functools import cache
+from itertools import chain
 
 import numpy as np
 
@@ -19,9 +21,10 @@ _FLAT = 1e-3
 """A direction is flat if a factor e along it moves the outputs by this share of the residuals."""
 _OVERSHOOT = 1e3
 """A start is out of proportion if it fits this much worse than outputs that do not move at all."""
-_STRIDE = math.log(1e3)
-"""The probes are three decades apart. A plateau's edge falls off as 1 / mu, so one will see it."""
-_MOST_PROBES = 20
+_MOST_DECADES = 60
+"""The probes are a decade apart, and reach at most so far."""
+_FIRST_STRIDE = 3
+"""A plateau's edge is first sought so many decades away, as it is seldom further."""
 _LEVEL = 1e-4
 """Values of J within this share of each other lie on one plateau."""
 _EDGE = 0.01
@@ -29,8 +32,9 @@ _EDGE = 0.01
 _SMALL, _AGREEMENT = 0.01, 0.1
 """A parameter below the first share of its range is tried at zero, if a step would leave that share
 of it. The gain must then agree with the prediction to the second share."""
-_MOST_RISES = 2
-"""A walk ends after so many probes in a row that are higher than its best."""
+_MOST_RISES, _MOST_RISES_FROM_ZERO = 2, 6
+"""A walk ends after so many probes in a row that are higher than its best. It goes further from
+zero, where a mesh that cannot resolve a small conductivity often makes a false minimum."""
 
 
 def unstated(box: Box, mu: np.ndarray) -> np.ndarray:
@@ -58,11 +62,11 @@ def beyond_plateau(
 ) -> np.ndarray | None:
     """Return clearly better parameters along a flat direction, or None if there are none."""
     margin = _LEVEL * full.reducible + full.rounding
-    for direction in _flat_directions(full, curvature, movable):
-        value, mu = _lowest_along(full, direction, margin)
-        if value < full.value - margin:
-            return mu
-    return None
+    walks = chain(
+        (_off_plateau(full, way, margin) for way in _flat_directions(full, curvature, movable)),
+        (_off_zero(full, index, curvature, margin) for index in _zeros(full, movable)),
+    )
+    return next((mu for mu in walks if mu is not None), None)
 
 
 def at_zero(point: Point, curvature: np.ndarray) -> np.ndarray | None:
@@ -108,34 +112,69 @@ def _flat_directions(
         yield direction
 
 
-def _lowest_along(full: Point, direction: np.ndarray, margin: float) -> tuple[float, np.ndarray]:
-    """Walk off the plateau: upwards if it reaches down to the end of the range, else downwards.
+def _zeros(full: Point, movable: np.ndarray | bool) -> list[int]:
+    return np.flatnonzero(movable & (full.mu == 0) & ~full.tiers.box.signed).tolist()
 
-    The walk ends at the plateau's edge, as the optimiser's own steps are surer from there.
+
+def _off_plateau(full: Point, direction: np.ndarray, margin: float) -> np.ndarray | None:
+    """Walk upwards if the plateau reaches down to the end of the range, and else downwards."""
+    down = _probes(full, full.mu, -direction)
+    if not down or abs(_value(full, down[-1]) - full.value) <= margin:
+        return _walk(full, _probes(full, full.mu, direction), margin, _MOST_RISES, upwards=True)
+    return _walk(full, down, margin, _MOST_RISES, upwards=False)
+
+
+def _off_zero(full: Point, index: int, curvature: np.ndarray, margin: float) -> np.ndarray | None:
+    """Walk up from a bound at zero, unless J is the parabola that its slope there promises."""
+    box, way = full.tiers.box, np.eye(len(full.mu))[index]
+    end = box.upper[index] or box.lower[index]
+    if (bend := curvature[index, index]) > 0:
+        step = math.copysign(min(math.sqrt(full.reducible / bend), abs(end)), end)
+        promised = step * (full.solution.gradient[index] + bend * step / 2)
+        missed = abs(_value(full, full.mu + step * way) - full.value - promised)
+        if missed <= _AGREEMENT * abs(promised) + margin and promised > margin:
+            return None
+    top = full.mu + end * way
+    probes = [*reversed(_probes(full, top, -way)), top]
+    return _walk(full, probes, margin, _MOST_RISES_FROM_ZERO, upwards=True)
+
+
+def _walk(
+    full: Point, probes: list[np.ndarray], margin: float, most_rises: int, upwards: bool
+) -> np.ndarray | None:
+    """Bisect for the plateau's edge among the probes, and return a lower point just beyond it.
+
+    The walk ends there, as the optimiser's own steps are surer. The model fails only at the top of
+    a range, so a failure lies beyond the edge on the way ``upwards``, and else before it.
     """
-    best, rises = (full.value, full.mu), 0
-    down = _probes(full, -direction)
-    upwards = not down or abs(_value(full, down[-1]) - full.value) <= margin
-    for mu in _probes(full, direction) if upwards else down:
-        value = _value(full, mu)
-        if value < best[0] - margin:
-            best, rises = (value, mu), 0
-        elif best[0] < full.value or full.value + margin < value < math.inf:
-            rises += 1
-        if rises == _MOST_RISES or best[0] < full.value - _EDGE * full.reducible:
+    value = cache(lambda index: _value(full, probes[index]))
+    level, beyond, trial = -1, len(probes), min(_FIRST_STRIDE, len(probes)) - 1
+    while level + 1 < beyond:
+        failed = math.isinf(value(trial)) and not upwards
+        if failed or abs(value(trial) - full.value) <= margin:
+            level = trial
+        else:
+            beyond = trial
+        trial = (level + beyond) // 2
+    lowest, best, rises = full.value - margin, None, 0
+    for index in range(beyond, len(probes)):
+        rises += 1
+        if value(index) < lowest:
+            lowest, best, rises = value(index), probes[index], 0
+        if rises == most_rises or lowest < full.value - _EDGE * full.reducible:
             break
     return best
 
 
-def _probes(point: Point, direction: np.ndarray) -> list[np.ndarray]:
-    """Return points along a direction, up to where the range ends."""
-    box, probes = point.tiers.box, [point.mu]
-    for count in range(1, _MOST_PROBES + 1):
+def _probes(full: Point, mu: np.ndarray, direction: np.ndarray) -> list[np.ndarray]:
+    """Return points from ``mu`` along a direction in the logarithms, up to where the range ends."""
+    box, probes = full.tiers.box, [mu]
+    for count in range(1, _MOST_DECADES + 1):
         with np.errstate(over="ignore"):
-            mu = box.clip(point.mu * np.exp(count * _STRIDE * direction))
-        if np.array_equal(mu, probes[-1]):
+            probe = box.clip(mu * 10 ** (count * direction))
+        if np.array_equal(probe, probes[-1]):
             break
-        probes.append(mu)
+        probes.append(probe)
     return probes[1:]
 
 

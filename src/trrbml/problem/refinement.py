@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from trrbml.errors import InputError
+from trrbml.problem.experiment import Experiment
 
 if TYPE_CHECKING:
     from trrbml.problem.problem import Problem
@@ -24,6 +25,8 @@ class Course:
     """A column for each output, less its offset, for the scheme's ``sampling`` to act on."""
     amplitude: float
     """About the largest change of any unknown."""
+    retimed: Callable[[Experiment], np.ndarray]
+    """Gives the values of all outputs for the same experiment on another time grid, cheaply."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,6 +27,8 @@ class Trajectory:
 
     _source: "Trajectory | None" = None
     """The solution on an uneven grid, of which these states are samples."""
+    _problem: Any = None
+    """The refined problem that was solved, if it is not the one that was stated."""
 
     def __init__(self, start: np.ndarray, change: Field, axis: StepAxis) -> None:
         # ``change`` holds the coordinates of u^k - u^0 on the axis.

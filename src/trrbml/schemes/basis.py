@@ -28,11 +28,18 @@ class TimeBasis:
     As a ``StepAxis``, its T is the Galerkin projection of the scheme's.
     """
 
-    def __init__(self, profiles: np.ndarray, scheme: Scheme) -> None:
-        """Build the basis for ``profiles``, which come from ``independent``."""
+    def __init__(self, profiles: np.ndarray, scheme: Scheme, with_rates: bool = False) -> None:
+        """Build the basis for ``profiles``, which come from ``independent``.
+
+        ``with_rates`` makes it serve their derivatives too. The response to T b is b less a
+        multiple of the response to b, so that takes only one more vector for each.
+        """
         self.profiles, self.scheme, steps = profiles, scheme, scheme.steps
         check_memory("steps", 8.0 * steps * self.columns_needed(len(profiles)))
-        self.vectors = orthonormal_span(_responses(profiles, scheme), _TOLERANCE)
+        columns = _responses(profiles, scheme)
+        if with_rates and len(profiles):
+            columns = np.hstack([columns, scheme.derivative(profiles.T)])
+        self.vectors = orthonormal_span(columns, _TOLERANCE)
         self.size = self.vectors.shape[1]
         self.matrix = scheme.projected(self.vectors)
         triangle, rotation = schur(self.matrix)
@@ -84,6 +91,16 @@ def independent(profiles: list[np.ndarray], steps: int, most: int) -> np.ndarray
             if basis.size > most:
                 return None
     return basis.rows.copy()
+
+
+def without_rates(profiles: list[np.ndarray], scheme: Scheme) -> list[np.ndarray]:
+    """Leave out the profiles that are the derivative of another."""
+    rates = [scheme.derivative(profile[:, None])[:, 0] for profile in profiles]
+    return [
+        profile
+        for profile in profiles
+        if not any(np.linalg.norm(profile - r) <= _TOLERANCE * np.linalg.norm(r) for r in rates)
+    ]
 
 
 def _responses(profiles: np.ndarray, scheme: Scheme) -> np.ndarray:

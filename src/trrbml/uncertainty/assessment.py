@@ -1,5 +1,6 @@
 """Standard errors and warnings for a fitted point, from the full model's sensitivities."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -55,9 +56,10 @@ def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> A
     try:
         fit = _Fit(problem, mu, solver)
         if not np.array_equal(fit.limit, mu):
-            # Far out on a plateau, a step points to the bound too. There J is much higher.
-            arrived = _Fit(problem, fit.limit, solver)
-            fit = arrived if arrived.value <= fit.value + fit.negligible_gain else fit
+            # Far out on a plateau, a step points to the bound too. There J is higher, if any.
+            with suppress(InputError):
+                arrived = _Fit(problem, fit.limit, solver)
+                fit = arrived if arrived.value <= fit.value + fit.negligible_gain else fit
     except InputError as error:
         notes.append(f"The standard errors could not be computed: {error}.")
         return Assessment.undetermined(problem.box.names, notes)
@@ -153,7 +155,7 @@ class _Fit:
             unbiased = not biased.any()
         # Where a penalty holds the fit away from the data, no linear step can tell a cause.
         self.misfit = Misfit(
-            self.problem, self.mu, evidence, free if unbiased else None, mismatches
+            self.problem, self.mu, evidence, rank.root if unbiased else None, mismatches
         )
 
     def _warn_of_weak(self, identifiable: np.ndarray) -> None:

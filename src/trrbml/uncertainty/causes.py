@@ -72,7 +72,7 @@ def diagnose(
 ) -> Diagnosis | None:
     """Return the causes that the residuals support, if there are any.
 
-    The columns of ``root`` span the free directions of the parameters. ``relaxation`` holds the
+    The columns of ``root`` span the directions of the parameters, those on a bound included. ``relaxation`` holds the
     outputs' response to a unit initial state, and ``misfit`` tells whether a misfit is plain.
     """
     design = _Design(sensors, root, relaxation)
@@ -105,7 +105,7 @@ def diagnose(
         plain = misfit or (stated and _Regression(design).gain(chosen) > stdtrit(1e9, level) ** 2)
         if (significant and (complete or plain)) or (plain and count == 1 and share > _DOMINANT):
             own, (chosen, *rivals) = _Regression(design), regression.equals(chosen)
-            moves = root @ (own.step(chosen)[: design.free] - own.step(()))
+            moves = root @ own.step(chosen)[: design.free]
             causes, *others = map(regression.causes, [chosen, *rivals[:_MOST_RIVALS]])
             return Diagnosis(causes, others, moves, share, complete)
     return None

@@ -36,7 +36,7 @@ class Misfit:
         root: np.ndarray | None,
         mismatches: list[Mismatch],
     ) -> None:
-        """``root`` spans the free directions, if a cause is to be sought along with them."""
+        """``root`` spans the parameters, if a cause is to be sought along with them."""
         self._names, self._mismatches = problem.box.names, mismatches
         self._diagnosis: Diagnosis | None = None
         self._first: list[tuple[str, float, float]] = []
@@ -57,10 +57,8 @@ class Misfit:
             ]
 
     def warnings(self, errors: np.ndarray, step_error: float, coarse: bool) -> list[str]:
-        """Word the findings, but for what ``coarse`` grids or the ``step_error`` may have caused."""
+        """Word the findings, allowing for ``coarse`` grids and a delay up to ``step_error``."""
         diagnosis, mismatches = self._diagnosis, self._mismatches
-        if diagnosis and coarse and not diagnosis.complete:
-            diagnosis = None
         step_error = math.inf if self._first else step_error  # A late start is no small shift.
         if diagnosis and all(
             cause.kind in ("lag", "shift") and abs(cause.size) < step_error
@@ -73,7 +71,7 @@ class Misfit:
             mismatches = [Mismatch(name) for name in names]
         sentences = wording.mismatched(mismatches)
         if diagnosis:
-            sentences.append(wording.diagnosed(diagnosis, self._names, errors))
+            sentences.append(wording.diagnosed(diagnosis, self._names, errors, coarse))
         if self._first:
             sentences.append(wording.late_start(self._first, self._start))
         return sentences

@@ -94,7 +94,7 @@ def mismatched(mismatches: list[Mismatch]) -> list[str]:
     return sentences
 
 
-def diagnosed(diagnosis: Diagnosis, names: Sequence[str], errors: np.ndarray) -> str:
+def diagnosed(diagnosis: Diagnosis, names: Sequence[str], errors: np.ndarray, coarse: bool) -> str:
     causes, *rivals = (" and ".join(map(_cause, c)) for c in (diagnosis.causes, *diagnosis.rivals))
     extent = "the residuals" if diagnosis.complete else f"{diagnosis.share:.0%} of the misfit"
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -108,6 +108,8 @@ def diagnosed(diagnosis: Diagnosis, names: Sequence[str], errors: np.ndarray) ->
     sentences = [f"The likely cause is {causes}. That would explain {extent}, and move {effect}."]
     if rivals:
         sentences.append(f"It could also be {'; or '.join(rivals)}.")
+    if coarse:
+        sentences.append("But refine first, as a coarse mesh or time step can look the same.")
     return " ".join(sentences)
 
 

@@ -26,6 +26,8 @@ _FEWEST_FOR_SCALE = 12
 """Fewer values give their usual step only roughly, so a wild one must be farther away."""
 _FEWEST_FOR_ENDS = 10
 """The first and last values have neighbours on one side, so they are judged only among so many."""
+_SETTLED = 0.05
+"""A first value is wild only if the next step is below this share of its distance."""
 _KINDS_NAMED = 5
 """A column draws a warning for at most this many different codes."""
 
@@ -125,6 +127,8 @@ def _wild(series: np.ndarray) -> np.ndarray:
             wild = (distance > limit) & ((values != 0) | (lengths == 1))
         else:  # A constant has no scale but its size, and a pulse from zero is no outlier.
             wild = (distance > np.abs(median)) & (median != 0) & (lengths == 1)
+        # A series that begins with a jump, such as a flux, goes on moving fast.
+        wild[0] &= abs(values[2] - values[1]) < _SETTLED * distance[0]
     return np.repeat(wild, lengths)
 
 

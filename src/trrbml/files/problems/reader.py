@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from trrbml.errors import InputError, prefix_errors
+from trrbml.fem.grids import Grids
 from trrbml.fem.problem import MeshProblem, discretised
-from trrbml.fem.refinement import Grids
 from trrbml.files.problems.document import read_document
 from trrbml.files.problems.experiment import Schedule
 from trrbml.files.problems.geometry import section_block, section_mesh

@@ -37,7 +37,6 @@ class FullSystem(System):
 
     def __init__(self, experiment: Experiment, box: Box, solver: str, once: bool) -> None:
         self._groups = mass, stiffness = experiment.mass, experiment.stiffness
-        self.family = MatrixFamily([*mass.matrices, *stiffness.matrices])
         self.mass = [SparseSymmetric(matrix) for matrix in mass.matrices]
         self.stiffness = [SparseSymmetric(matrix) for matrix in stiffness.matrices]
         self.observe = experiment.observations.operator.matrices
@@ -48,6 +47,10 @@ class FullSystem(System):
         self.kind, axis = choose_solver(experiment, profiles, solver, once)
         self.iterative = self.kind == "krylov"
         self.terms = Terms(experiment, box, loads, direct, axis)
+
+    @cached_property
+    def family(self) -> MatrixFamily:
+        return MatrixFamily([matrix for group in self._groups for matrix in group.matrices])
 
     @cached_property
     def misfit(self) -> Misfit:

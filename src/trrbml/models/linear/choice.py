@@ -6,7 +6,7 @@ import numpy as np
 
 from trrbml.limits import available_memory
 from trrbml.problem.experiment import Experiment
-from trrbml.schemes.basis import TimeBasis, independent
+from trrbml.schemes.basis import TimeBasis, independent, without_rates
 from trrbml.schemes.galerkin import Galerkin
 from trrbml.schemes.protocol import StepAxis
 
@@ -71,8 +71,9 @@ def _on_uneven_grid(
     per_profile = _STEPS_PER_PROFILE if solver == "krylov" else _COORDINATES_PER_PROFILE
     most = min(_MOST_PROFILES, scheme.steps // per_profile)
     if most and not once and windows == 1:
-        spanning = independent(profiles, scheme.steps, most)
-        axis = scheme if spanning is None else TimeBasis(spanning, scheme)
+        kept = without_rates(profiles, scheme) if len(profiles) <= _MOST_PROFILES else profiles
+        if (spanning := independent(kept, scheme.steps, most)) is not None:
+            axis = TimeBasis(spanning, scheme, with_rates=len(kept) < len(profiles))
     few = size <= _FEW_MODES * windows * (1 + (axis.size <= _SHORT_AXIS))
     dense = few and size * axis.size <= _MOST_MODAL_ENTRIES and solver == "auto"
     return "modes" if dense else "krylov", axis

@@ -1,12 +1,17 @@
 """The full-order model of a linear problem."""
 
+from functools import partial
+
 import numpy as np
 
 from trrbml.limits import check_memory
 from trrbml.linalg.field import Field
 from trrbml.models.linear.assembled import FullSystem
+from trrbml.models.linear.projection import ReducedSystem
 from trrbml.models.linear.solution import LinearSolution
+from trrbml.models.linear.system import Terms
 from trrbml.models.protocol import FULL_ACCURACY, Course, Solution
+from trrbml.problem.experiment import Experiment
 from trrbml.problem.problem import Problem
 from trrbml.problem.trajectory import Trajectory, resampled
 from trrbml.schemes.start import WithStart
@@ -43,10 +48,22 @@ class LinearModel:
         assert isinstance(solution, LinearSolution)
         terms, scheme = self.system.terms, self.experiment.scheme
         check_memory("sensors", 16.0 * scheme.steps * len(terms.operator.offsets[chosen]))
-        values = self._in_scheme(solution.outputs.in_space(lambda rows: rows[:, chosen]))
+        values = _in_scheme(terms, solution.outputs.in_space(lambda rows: rows[:, chosen]))
         sampling = scheme.sampling(scheme.span * _GLIMPSES)[:, 1 - terms.operator.from_start :]
         states = solution.primal.in_time(lambda columns: sampling @ terms.axis.expand(columns))
-        return Course(values, float(np.abs(states.dense()).max()))
+        amplitude = float(np.abs(states.dense()).max())
+        return Course(values, amplitude, partial(self._retimed, solution))
+
+    def _retimed(self, solution: LinearSolution, experiment: Experiment) -> np.ndarray:
+        """Solve on another time grid, within the space that this solution's states span.
+
+        An accurate solution holds a trace of every mode that its loads excite, fast ones included.
+        So this space serves a finer grid as well, and needs no new factorisation.
+        """
+        reduced = ReducedSystem(FullSystem(experiment, self.system.terms.box, "krylov", once=True))
+        reduced.absorb_states(solution)
+        outputs = LinearSolution(reduced, self.prior, solution.mu).outputs
+        return _in_scheme(reduced.terms, outputs)
 
     def outputs(self, mu: np.ndarray, chosen: list[int] | slice = slice(None)) -> np.ndarray:
         """Return the chosen outputs at the steps 0 to K."""
@@ -64,10 +81,10 @@ class LinearModel:
         return derivatives
 
     def _at_steps(self, outputs: Field) -> np.ndarray:
-        values, even = self._in_scheme(outputs), self.experiment.output_grid
+        values, even = _in_scheme(self.system.terms, outputs), self.experiment.output_grid
         return values if even is None else self.experiment.scheme.sampling(even.times()) @ values
 
-    def _in_scheme(self, outputs: Field) -> np.ndarray:
-        terms = self.system.terms
-        values = outputs.in_time(terms.axis.expand).dense()
-        return values if terms.operator.from_start else np.pad(values, ((1, 0), (0, 0)))
+
+def _in_scheme(terms: Terms, outputs: Field) -> np.ndarray:
+    values = outputs.in_time(terms.axis.expand).dense()
+    return values if terms.operator.from_start else np.pad(values, ((1, 0), (0, 0)))

@@ -65,7 +65,7 @@ class ReducedSystem(System):
         self.loads = np.zeros((len(full.loads), 0))
         self._observed = [np.zeros((outputs.size, 0)) for _ in full.observe]
         self.projected: ProjectedMisfit | None = None
-        if isinstance(full.misfit, TableMisfit) and outputs.size > _FEW_OUTPUTS:
+        if outputs.size > _FEW_OUTPUTS and isinstance(full.misfit, TableMisfit):
             self.projected = ProjectedMisfit(full.misfit)
 
     def _move_product(self, mu: np.ndarray) -> None:
@@ -112,6 +112,12 @@ class ReducedSystem(System):
         if self.projected and solution.misfit < _ANCHOR_GAIN * self.projected.anchor_value:
             sampled = self.projected.full.sample(coordinates).in_space(self._padded)
             self.projected.move_anchor(sampled, self.basis_outputs())
+
+    def absorb_states(self, solution: LinearSolution) -> None:
+        """Fill an empty basis with all that a full solution's states span."""
+        self._move_product(solution.mu)
+        self._absorb(solution.primal, FULL_ACCURACY, self.full.held_rows(solution.thetas))
+        self._project()
 
     def restore(
         self, rows: np.ndarray, anchor: np.ndarray | None, moved_to: np.ndarray | None

@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from trrbml.errors import InputError
+from trrbml.errors import NotDefiniteError
 from trrbml.linalg.field import Field, total
 from trrbml.models.linear.system import System, Thetas
 from trrbml.models.protocol import FULL_ACCURACY, Linearisation
@@ -76,7 +76,7 @@ class LinearSolution:
     def _misfit(self) -> tuple[float, Field]:
         value, derivative = self.system.misfit.evaluate(self.outputs)
         if not np.isfinite(value):
-            raise InputError(f"objective: overflows at the parameters {self.mu.tolist()}")
+            raise NotDefiniteError(f"objective: overflows at the parameters {self.mu.tolist()}")
         return value, derivative
 
     @property

@@ -1,0 +1,50 @@
+"""What the user has left open of the time grid and the mesh, and the first choice of them."""
+
+from dataclasses import dataclass, replace
+
+from trrbml.fem.grading import Grader, Grading
+from trrbml.fem.layers import Block
+from trrbml.fem.measurements import Measurements
+from trrbml.fem.statement import HeatModel
+from trrbml.fem.time_grid import TimeGrids
+from trrbml.fem.tolerance import DEFAULT_TOLERANCE
+from trrbml.problem.parameters import Box
+from trrbml.schemes.galerkin import Galerkin
+
+
+@dataclass(frozen=True, eq=False)
+class Grids:
+    """What the user has left open of the grids, and how the mesh has been chosen so far."""
+
+    adaptive: bool
+    """Whether the time grid is automatic."""
+    tolerance: float | None = None
+    block: Block | None = None
+    """The layers, unless the mesh is from a file."""
+    grading: Grading | None = None
+
+
+def first_grids(
+    model: HeatModel, measurements: Measurements, grids: Grids
+) -> tuple[HeatModel, Grids, Galerkin | None]:
+    """Choose the automatic grids from the statement alone, without solving anything."""
+    block, scheme = grids.block, None
+    if not grids.adaptive and not (block and block.automatic):
+        return model, grids, None
+    times, needed = time_grids(model, measurements, grids), measurements.needed_times()
+    if grids.adaptive:
+        scheme = times.first(needed, steady=model.initial is None)
+    if block and block.automatic:
+        grader = Grader(block, model, times.shortest_time(needed))
+        grids = replace(grids, grading=(grading := grader.first(Box(model.parameters).start)))
+        model = replace(model, mesh=block.remeshed(model.mesh, grader.edges(grading), 2))
+    return model, grids, scheme
+
+
+def time_grids(model: HeatModel, measurements: Measurements, grids: Grids) -> TimeGrids:
+    # A flux is the half derivative of a held temperature, and so shows every kink in it.
+    held = any(b.temperature and b.temperature.column for b in model.boundaries.values())
+    every_kink = held and any(sensor.flux for sensor in model.sensors.values())
+    (_, dt, steps), inputs = measurements.grid, measurements.inputs_since_start()
+    tolerance = grids.tolerance or DEFAULT_TOLERANCE
+    return TimeGrids(dt * steps, list(inputs.values()), tolerance, every_kink)
