@@ -40,7 +40,7 @@ class Reference:
     def __init__(self, kind: str) -> None:
         element, degree = _ELEMENTS[kind]
         self.kind, self.element = kind, element()
-        self.points, self.weights = _quadrature(kind, degree)
+        self.points, self.weights = quadrature(kind, degree)
         halves, count, _ = REFERENCE_CELLS[kind]
         self.nodes = np.array([list(node) for node in halves.split()[:count]], float) / 2
         distances = np.abs(self.element.doflocs[:, None] - self.nodes).sum(axis=2)
@@ -77,7 +77,7 @@ def _into_simplex(points: np.ndarray) -> np.ndarray:
     return shares[:, :-1] / shares.sum(axis=1, keepdims=True)
 
 
-def _quadrature(kind: str, degree: int) -> tuple[np.ndarray, np.ndarray]:
+def quadrature(kind: str, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the points of a rule as columns, and their weights.
 
     A prism and a pyramid stack copies of their base's rule, as scikit-fem's own rule for prisms
@@ -87,7 +87,7 @@ def _quadrature(kind: str, degree: int) -> tuple[np.ndarray, np.ndarray]:
     if kind not in ("wedge", "pyramid"):
         return get_quadrature(_ELEMENTS[kind][0](), degree)
     tapers = kind == "pyramid"
-    base, base_weights = _quadrature("quad" if tapers else "triangle", degree)
+    base, base_weights = quadrature("quad" if tapers else "triangle", degree)
     heights, weights = roots_sh_jacobi(degree // 2 + 1, 3 if tapers else 1, 1)
     layers = [np.vstack([base * (1 - z * tapers), np.full_like(base_weights, z)]) for z in heights]
     return np.hstack(layers), np.outer(weights, base_weights).ravel()

@@ -36,7 +36,7 @@ class SensorTerms:
         self.warnings: list[str] = []
         self.state.add(Product(), _matrix(self._points() | self._means(), shape))
         if any(sensor.flux is not None for sensor in model.sensors.values()):
-            weights = self._flux_weights()
+            weights = flux_weights(model, surface)
             self._add_dirichlet_fluxes(weights, balance)
             self._add_other_fluxes(weights, balance.reference)
 
@@ -75,35 +75,8 @@ class SensorTerms:
             if sensor.region is not None or sensor.boundary is not None
         }
 
-    def _flux_weights(self) -> sp.csc_array:
-        """Return a row for each sensor, with one over its boundary's area on that one's facets."""
-        surface, rows = self._surface, {}
-        undefined = surface.inner()
-        for name, boundary in self._model.boundaries.items():
-            if not boundary.insulated:
-                undefined[surface.facets[name]] = False
-        for row, (name, sensor) in enumerate(self._model.sensors.items()):
-            if sensor.flux is None:
-                continue
-            facets = surface.facets[sensor.flux]
-            if undefined[facets].any():
-                place = surface.place(facets[np.argmax(undefined[facets])])
-                raise InputError(
-                    f"[sensors.{name}] flux: at {place}, {sensor.flux!r} lies inside the body, "
-                    "where no direction is inward"
-                )
-            if not surface.on_axis[facets].all():
-                rows[row] = facets, np.full(len(facets), 1 / surface.areas[facets].sum())
-        return _matrix(rows, (len(self._model.sensors), surface.count)).tocsc()
-
     def _add_dirichlet_fluxes(self, weights: sp.csc_array, balance: Balance) -> None:
-        surface, dirichlet = self._surface, np.zeros(self._surface.count, bool)
-        for name, boundary in self._model.boundaries.items():
-            if boundary.temperature:
-                dirichlet[surface.facets[name]] = True
-        squares = surface.squares[dirichlet]
-        shares = (weights[:, dirichlet] @ squares).tocsr()
-        shares.data /= row_sums(squares.T)[shares.indices]
+        shares = dirichlet_shares(self._model, self._surface, weights)
         for coefficient, matrix in balance.stiffness:
             self.state.add(coefficient, shares @ matrix)
         for coefficient, matrix in balance.mass:
@@ -129,6 +102,46 @@ class SensorTerms:
                 means = weights[:, facets] @ self._surface.integrals[facets]
                 self.state.add(exchange.coefficient, -means)
                 self.direct.add(exchange.coefficient, parts(exchange.ambient, reference), fractions)
+
+
+def flux_weights(model: HeatModel, surface: Surface) -> sp.csc_array:
+    """Return a row for each sensor, with one over its boundary's area on that one's facets."""
+    rows = {}
+    undefined = surface.inner()
+    for name, boundary in model.boundaries.items():
+        if not boundary.insulated:
+            undefined[surface.facets[name]] = False
+    for row, (name, sensor) in enumerate(model.sensors.items()):
+        if sensor.flux is None:
+            continue
+        facets = surface.facets[sensor.flux]
+        if undefined[facets].any():
+            place = surface.place(facets[np.argmax(undefined[facets])])
+            raise InputError(
+                f"[sensors.{name}] flux: at {place}, {sensor.flux!r} lies inside the body, "
+                "where no direction is inward"
+            )
+        if not surface.on_axis[facets].all():
+            rows[row] = facets, np.full(len(facets), 1 / surface.areas[facets].sum())
+    return _matrix(rows, (len(model.sensors), surface.count)).tocsc()
+
+
+def dirichlet_facets(model: HeatModel, surface: Surface) -> np.ndarray:
+    """Return, for each facet, whether its temperature is prescribed."""
+    dirichlet = np.zeros(surface.count, bool)
+    for name, boundary in model.boundaries.items():
+        if boundary.temperature:
+            dirichlet[surface.facets[name]] = True
+    return dirichlet
+
+
+def dirichlet_shares(model: HeatModel, surface: Surface, weights: sp.csc_array) -> sp.csr_array:
+    """Return a row for each sensor, with its share of the heat that enters each Dirichlet node."""
+    dirichlet = dirichlet_facets(model, surface)
+    squares = surface.squares[dirichlet]
+    shares = (weights[:, dirichlet] @ squares).tocsr()
+    shares.data /= row_sums(squares.T)[shares.indices]
+    return shares
 
 
 def _matrix(rows: dict[int, Row], shape: tuple[int, int]) -> sp.csr_array:

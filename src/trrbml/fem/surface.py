@@ -1,7 +1,7 @@
 """Number the facets that carry a condition or a sensor, once each even if groups overlap."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,8 +19,9 @@ class Surface:
         chosen = list(dict.fromkeys(names))
         members = defaultdict(list)
         self._blocks: list[tuple[int, np.ndarray, np.ndarray]] = []
+        self._kinds = sorted({kind for name in chosen for kind in mesh.boundaries[name]})
         self.count = 0
-        for kind in sorted({kind for name in chosen for kind in mesh.boundaries[name]}):
+        for kind in self._kinds:
             groups = {n: mesh.boundaries[n][kind] for n in chosen if kind in mesh.boundaries[n]}
             listed = np.concatenate(list(groups.values()))
             _, first, number = np.unique(
@@ -54,6 +55,12 @@ class Surface:
             entries = products[rows].ravel(), (i.ravel(), j.ravel())
             pieces.append(sp.coo_array(entries, shape=(len(self._mesh.points),) * 2))
         return pieces
+
+    def by_kind(self, facets: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """Yield each type among these facets, with the numbers and the nodes of those facets."""
+        for kind, (first, nodes, _) in zip(self._kinds, self._blocks, strict=True):
+            if len(own := facets[(facets >= first) & (facets < first + len(nodes))]):
+                yield kind, own, nodes[own - first]
 
     def inner(self) -> np.ndarray:
         """Return, for each facet, whether it lies between two cells."""
