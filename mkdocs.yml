@@ -17,6 +17,7 @@ nav:
       - examples/README.md
   - Using it:
       - problem-files.md
+      - grids.md
       - meshes.md
       - logs.md
       - command-line.md

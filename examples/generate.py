@@ -1,6 +1,6 @@
 """Write the examples' meshes and simulated logs: python examples/generate.py [FOLDER]
 
-Each log is its problem's own model at the planted values and half the time step, plus noise.
+Each log is its problem's own model at the planted values, plus noise.
 """
 
 import sys
@@ -11,7 +11,7 @@ import meshio
 import numpy as np
 
 import trrbml
-from trrbml.problem.problem import refined
+from trrbml.fem.layers import Block, Span
 
 HERE = Path(__file__).parent
 PLANTED = {
@@ -21,26 +21,17 @@ PLANTED = {
 }
 
 
-def write_grid(path, axes, regions, boundaries):
-    """Boxes between ``axes``. A region is a test of their centres; a boundary is a height."""
-    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    dimension, number = len(axes), np.arange(points[..., 0].size).reshape(points.shape[:-1])
-    points = points.reshape(-1, dimension)
-
-    def boxes(nodes):
-        ring = [(0, 0), (1, 0), (1, 1), (0, 1)]
-        corners = [[(0,), (1,)], ring, [(*xy, z) for z in (0, 1) for xy in ring]][nodes.ndim - 1]
-        shifted = [tuple(slice(1, None) if c else slice(-1) for c in corner) for corner in corners]
-        return np.column_stack([nodes[part].ravel() for part in shifted])
-
-    cells = boxes(number)
-    groups = {name: cells[test(*points[cells].mean(axis=1).T)] for name, test in regions.items()}
-    groups |= {name: boxes(number[..., level]) for name, level in boundaries.items()}
-    kinds = {2: "line", 4: "quad", 8: "hexahedron"}
-    tags = [np.full(len(nodes), tag) for tag, nodes in enumerate(groups.values(), 1)]
+def write_grid(path, spans, regions, boundaries):
+    """Write second-order boxes. A region is a test of their centres, and a boundary a side."""
+    block = Block(tuple((Span(length, cells),) for length, cells in spans))
+    mesh = block.mesh(block.even_edges(), order=2)
+    ((kind, cells),), points, dimension = mesh.cells.items(), mesh.points, mesh.dimension
+    groups = {n: (kind, cells[test(*points[cells].mean(axis=1).T)]) for n, test in regions.items()}
+    groups |= {name: next(iter(mesh.boundaries[side].items())) for name, side in boundaries.items()}
+    tags = [np.full(len(nodes), tag) for tag, (_, nodes) in enumerate(groups.values(), 1)]
     meshio.Mesh(
         np.pad(points, [(0, 0), (0, 3 - dimension)]),
-        [(kinds[nodes.shape[1]], nodes) for nodes in groups.values()],
+        list(groups.values()),
         cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
         field_data={n: [tag, dimension - (n in boundaries)] for tag, n in enumerate(groups, 1)},
     ).write(path, "gmsh22", binary=False, float_fmt=".6g")
@@ -53,11 +44,11 @@ def write_log(folder, name, **columns):
     logged = [
         (s.pop("column"), s.pop("scale", 1), s["sigma"]) for s in sections["sensors"].values()
     ]
-    problem = refined(trrbml.heat_problem(**sections | {"data": columns}))
+    problem = trrbml.heat_problem(**sections | {"data": columns, "time": {"tolerance": 1e-5}})
     outputs = trrbml.FullOrderModel(problem).outputs(PLANTED[name])
-    grid, noise = problem.dt * np.arange(problem.steps + 1), np.random.default_rng(1)
+    noise = np.random.default_rng(1)
     for (column, scale, sigma), values in zip(logged, outputs.T, strict=True):
-        columns[column] = noise.normal(np.interp(columns["time"], grid, values), sigma) / scale
+        columns[column] = noise.normal(values, sigma) / scale
     rows = [
         ",".join(f"{round(x, 2):g}" for x in row) for row in zip(*columns.values(), strict=True)
     ]
@@ -75,9 +66,9 @@ def main(folder):
     layers = {"insulation": lambda x, y: y < 0.04, "screed": lambda x, y: y > 0.04}
     write_grid(
         folder / "floor" / "floor.msh",
-        [np.linspace(0, 0.075, 16), np.linspace(0, 0.1, 21)],
+        [(0.075, 15), (0.1, 20)],
         layers | {"cable": lambda x, y: (x < 0.01) & (abs(y - 0.055) < 0.005)},
-        {"bottom": 0, "top": -1},
+        {"bottom": "bottom", "top": "top"},
     )
     t = np.arange(0, 43_201, 300.0)
     room = np.round(20 + np.sin(t / 9000), 2)
@@ -88,9 +79,9 @@ def main(folder):
 
     write_grid(
         folder / "block" / "block.msh",
-        [np.linspace(0, 15, 7), np.linspace(0, 15, 7), np.linspace(0, 10, 9)],
+        [(15, 6), (15, 6), (10, 4)],
         {"steel": lambda *centre: ~heater(*centre), "heater": heater},
-        {"cooled": 0},
+        {"cooled": "front"},
     )
     t = np.arange(0, 120.1, 1.0)
     write_log(folder, "block", time=t, duty=1.0 * ((t > 2) & (t <= 60)))

@@ -17,7 +17,7 @@ def test_an_example_gives_its_planted_values(name):
     problem = trrbml.load(EXAMPLES / name / f"{name}.toml")
     result = trrbml.minimize(problem)
     assert (problem.warnings, problem.title) == ((), f"{name}.toml")
-    assert result.success
+    assert result.success and result.warnings == []
     assert result.parameters == pytest.approx(GENERATOR["PLANTED"][name], rel=0.02)
 
 

@@ -35,7 +35,8 @@ _TIME = -1
 _MARGIN = 0.7
 """The estimates must stay within this share of the tolerance, as they leave out their own error."""
 _ORDER, _AIM = 3.5, 0.7
-"""A mesh's error is taken to fall with this power of its density, and refinement aims at this share of what is allowed."""
+"""A mesh's error is taken to fall with this power of its density. Refinement aims at this share
+of what is allowed."""
 _LEAST_GROWTH, _MOST_GROWTH = 1.2, 2.5
 """One round raises the number of cells along an axis by a factor between these."""
 _EARLY, _MOST_SHARPENING = 4.0, 4.0
@@ -200,7 +201,7 @@ class Refiner:
     def _finer(
         self, mu: np.ndarray, probe: Probe, excess: dict[int, np.ndarray], everywhere: bool
     ) -> "MeshProblem":
-        """Refine the grids with the largest errors, until all together should meet the tolerance."""
+        """Refine the grids with the largest errors, until their sum should meet the tolerance."""
         problem, grading = self._problem, self._grids.grading
         worst = {axis: float(values.max()) for axis, values in excess.items()}
         rising = np.sort(list(worst.values()))
@@ -278,7 +279,8 @@ class Refiner:
         return ToleranceError(
             f"[time] tolerance: cannot be met. With {grids['time']} and {grids['mesh']}, the error "
             f"of {probe.name(worst)!r} at {time:.6g} s is still {excess[worst]:.2g} times what it "
-            f"allows, and {reason}. Raise `tolerance`, or move a sensor away from a corner or a jump"
+            f"allows, and {reason}. Raise `tolerance`, or move a sensor away from a corner or "
+            "a jump"
         )
 
     @property

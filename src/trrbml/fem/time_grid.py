@@ -15,8 +15,9 @@ _FEW_KINKS = 60
 """Up to so many kinks all end a cell. Of more, only those that a polynomial could not follow."""
 _STRAIGHT = 1e-10
 """An input is straight where it departs from a line by less than this share of its range."""
-_SHARP, _SHARP_SCATTERS = 0.01, 8.0
-"""A kink is sharp beyond this share of the range, and this multiple of the median kink."""
+_SHARP, _SHARP_IN_A_FLUX = (0.01, 8.0), (1e-3, 2.5)
+"""A kink is sharp beyond this share of the range, and this multiple of the median kink. A flux
+through a held face needs two cells before its next reading after such a kink."""
 _FOLLOWED, _SCATTERS = 0.5, 5.0
 """At first, a cell follows an input to this share of the tolerance, or to so many median kinks."""
 _ALL_OF_IT = 0.25
@@ -25,7 +26,7 @@ _GROWTH = 0.7, 0.35
 """After the start or a sharp kink, a cell is at most this share of the time since then: the first
 for degree 3, and the second for degree 2."""
 _CELLS_AFTER_START = 8
-"""The first cell is so many times shorter than the wait for an output, unless the start is steady."""
+"""The first cell is so many times shorter than the wait for an output, but for a steady start."""
 _DISTINCT = 1e-11
 """Two edges are one if they differ by less than this share of their time."""
 _MOST_CELLS_CUT = 0.5
@@ -50,7 +51,7 @@ def _grid(edges: np.ndarray) -> Galerkin:
 
 
 class TimeGrids:
-    """The grids for a run of length ``span`` with these inputs, whose times count from its start."""
+    """The grids for a run of length ``span``. The inputs' times count from its start."""
 
     def __init__(
         self, span: float, inputs: Sequence[Series], tolerance: float, every_kink: bool
@@ -67,9 +68,11 @@ class TimeGrids:
             bends = np.abs(np.diff(slopes)) * gaps[1:] * gaps[:-1] / (gaps[1:] + gaps[:-1]) / size
             scatter = float(np.median(bends)) if len(bends) > _FEW_KINKS else 0.0
             kinks.append(knots[1:-1][bends > _STRAIGHT])
-            sharp.append(knots[1:-1][bends > max(_SHARP, _SHARP_SCATTERS * scatter)])
+            share, scatters = _SHARP_IN_A_FLUX if every_kink else _SHARP
+            sharp.append(knots[1:-1][bends > max(share, scatters * scatter)])
             self._inputs.append(_Input(knots, values, tolerance * size, scatter * size))
         self._kinks, self._sharp = (np.unique(np.concatenate(part)) for part in (kinks, sharp))
+        self._cells_after_kink = 2 if every_kink else 1
         self._every_kink = every_kink or len(self._kinks) <= _FEW_KINKS
         self._noisy = any(_SCATTERS * each.scatter > _ALL_OF_IT * each.due for each in self._inputs)
 
@@ -84,9 +87,13 @@ class TimeGrids:
         edges = self._joined(self._kinks if self._every_kink else self._sharp)
         if not self._every_kink:
             allowed = [max(_FOLLOWED * each.due, _SCATTERS * each.scatter) for each in self._inputs]
-            edges = self._following(edges, allowed)
+            # An output is out of phase with its input, and so bends where that has a smooth peak.
+            pairs = zip(self._inputs, allowed, strict=True)
+            straight = [2 * (np.ptp(each.values) * miss**2) ** (1 / 3) for each, miss in pairs]
+            edges = self._following(self._following(edges, straight, 1), allowed, 2)
         following = np.append(outputs, self._span)[np.searchsorted(outputs, self._sharp, "right")]
         shortest = np.maximum(following - self._sharp, _DISTINCT * self._sharp * _CELLS_AFTER_START)
+        shortest[1:] /= self._cells_after_kink
         shortest[0] /= 1 if steady else _CELLS_AFTER_START
         growth = _GROWTH[len(edges) > _FEW_CELLS]
         while True:
@@ -102,7 +109,7 @@ class TimeGrids:
         dues = [_ALL_OF_IT * each.due for each in self._inputs]
         if not (self._every_kink or self._noisy):
             halved = self._split(scheme.edges, np.full(len(scheme.edges) - 1, 2))
-            return Galerkin(self._following(halved, dues), scheme.degree)
+            return Galerkin(self._following(halved, dues, 2), scheme.degree)
         edges = self._joined(scheme.edges, self._kinks)
         whole = np.diff(np.searchsorted(edges, scheme.edges)) == 1
         middles = (scheme.edges[:-1] + scheme.edges[1:])[whole] / 2
@@ -120,10 +127,10 @@ class TimeGrids:
             edges = whole if len(whole) > len(edges) else edges
         return _grid(edges)
 
-    def _following(self, edges: np.ndarray, misses: list[float]) -> np.ndarray:
-        """Halve the cells until a parabola on each follows every input, to within ``misses``."""
+    def _following(self, edges: np.ndarray, misses: list[float], degree: int) -> np.ndarray:
+        """Halve the cells until a polynomial on each follows every input, to within ``misses``."""
         while True:
-            scheme, parts = Galerkin(edges, 2), np.ones(len(edges) - 1, int)
+            scheme, parts = Galerkin(edges, degree), np.ones(len(edges) - 1, int)
             for (knots, values, _, _), allowed in zip(self._inputs, misses, strict=True):
                 seen = scheme.sampling(knots) @ np.append(
                     values[0], scheme.coordinates(knots, values)

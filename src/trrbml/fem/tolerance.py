@@ -95,7 +95,7 @@ class Probe:
 
 
 def _conductance(model: HeatModel, mu: np.ndarray) -> float:
-    """Return the flux that one degree across the whole body drives through its poorest conductor."""
+    """Return the flux that one degree across the body drives through its poorest conductor."""
     materials = [region.material for region in model.regions.values() if region.material]
     terms = [("conductivity", material.conductivity) for material in materials]
     values = Weights(terms, Box(model.parameters)).values(mu)

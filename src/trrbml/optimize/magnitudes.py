@@ -62,6 +62,8 @@ def beyond_plateau(
 ) -> np.ndarray | None:
     """Return clearly better parameters along a flat direction, or None if there are none."""
     margin = _LEVEL * full.reducible + full.rounding
+    if full.reducible <= margin:  # The fit is perfect.
+        return None
     walks = chain(
         (_off_plateau(full, way, margin) for way in _flat_directions(full, curvature, movable)),
         (_off_zero(full, index, curvature, margin) for index in _zeros(full, movable)),

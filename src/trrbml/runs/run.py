@@ -53,7 +53,7 @@ class Run:
         self._stopped = True
 
     def iterate(self, exact: bool) -> Step:
-        """Take an iteration. Far from the optimum its J is rough, unless ``exact`` asks for more."""
+        """Take an iteration. Far from the optimum its J is rough, unless it must be ``exact``."""
         accepted, optimiser = next(self._iterations), self.optimiser
         tiers, solution, fun = optimiser.tiers, optimiser.full.solution, optimiser.current.value
         if exact:

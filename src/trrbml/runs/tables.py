@@ -36,7 +36,7 @@ def sensor_table(result: "Result", limit: int | None = None) -> Table:
 
 
 def grid_table(result: "Result") -> Table:
-    """Return how far an exact solution would move each parameter, for each grid that was checked."""
+    """Return how far an exact solution would move each parameter, for each checked grid."""
     effects = {name: grid["effect"] for name, grid in result.grid.items() if grid["effect"]}
     rows = [
         [name, *("" if e[name] is None else f"{e[name]:+.1e}" for e in effects.values())]

@@ -23,7 +23,8 @@ from trrbml.schemes.windows import GalerkinMarch
 from trrbml.solvers.cholesky import MatrixFamily
 
 _AT_EDGE = 1e-6
-"""A time within this share of a cell from its start is there by rounding, and ends the last cell."""
+"""A time within this share of a cell from its start is there by rounding, and ends the one
+before."""
 _LENGTH_BITS = 40
 """Cell lengths are rounded to so many bits, so that those of an even grid are equal."""
 _POWER_STEPS, _POWER_MARGIN = 60, 0.97

@@ -89,7 +89,7 @@ class _Fit:
         self.value, largest = solution.value, max(solution.squared_outputs, solution.reducible)
         self.negligible_gain = solution.noise_variance + NEGLIGIBLE**2 * solution.squared_outputs
         with np.errstate(divide="ignore", invalid="ignore"):
-            self.scales = np.fmin(box.slopes(mu), np.sqrt(largest / np.diag(self.gram)))
+            self.scales = np.fmin(box.slopes(mu), np.sqrt((largest or np.inf) / np.diag(self.gram)))
             """The range, or else the change that would double the outputs, if that is less."""
         self.accuracy = evidence.resolution / np.maximum(np.abs(mu), box.slopes(mu))
         self.negligible = NEGLIGIBLE * np.maximum(np.abs(mu), NEGLIGIBLE * self.scales)

@@ -72,8 +72,9 @@ def diagnose(
 ) -> Diagnosis | None:
     """Return the causes that the residuals support, if there are any.
 
-    The columns of ``root`` span the directions of the parameters, those on a bound included. ``relaxation`` holds the
-    outputs' response to a unit initial state, and ``misfit`` tells whether a misfit is plain.
+    The columns of ``root`` span the directions of the parameters, those on a bound included.
+    ``relaxation`` holds the outputs' response to a unit initial state, and ``misfit`` tells whether
+    a misfit is plain.
     """
     design = _Design(sensors, root, relaxation)
     judges = [len(sensor.times) >= _FEWEST_READINGS + root.shape[1] for sensor in sensors]

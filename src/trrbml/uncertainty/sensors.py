@@ -123,7 +123,7 @@ class SensorEvidence:
         return Mismatch(sensor.name) if size > self.least_visible(sensor) else None
 
     def is_resolved(self, sensor: Sensor) -> bool:
-        """Tell whether a sensor's residuals are more than the errors of the solver and the grids."""
+        """Tell whether a sensor's residuals exceed the errors of the solver and the grids."""
         return sensor.rms > _RESOLVED * min(self.least_visible(sensor), sensor.sigma or math.inf)
 
     def least_visible(self, sensor: Sensor) -> float:

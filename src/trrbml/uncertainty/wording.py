@@ -152,7 +152,7 @@ def coarse_step(step: float, moves: Moves, has_file: bool) -> str:
 
 
 def coarse_grid(name: str, description: str, moves: Moves, automatic: bool) -> str:
-    advice = "Use more cells. Layers without `cells` get as many as they need."
+    advice = "Use a finer mesh, or for layers leave out `cells`."
     return (
         f"The {'time grid' if name == 'time' else name} ({description}) is too coarse for the "
         f"stated errors: refining it moves {_moves(moves)}. "
