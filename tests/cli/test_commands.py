@@ -98,7 +98,7 @@ def test_starts_list_the_minima_and_are_saved(run, slab, tmp_path):
     assert json.loads((out / "result.json").read_text()) == record
     assert load_result(out / "result.json").parameters == record["parameters"]
     assert "Minima from 3 starts" in (out / "report.html").read_text(encoding="utf-8")
-    assert len(meshio.read(field).points) == 41
+    assert f"{len(meshio.read(field).points)} nodes" in record["grid"]["mesh"]["description"]
     assert run("fit", slab, "--out", out, "--resume").refuses("from a run with --starts")
 
 

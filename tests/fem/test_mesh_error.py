@@ -11,7 +11,7 @@ from fem.closed_forms import heated_slab, stated
 import trrbml
 from trrbml.fem import bubbles
 from trrbml.fem import mesh_error as estimator
-from trrbml.models.hierarchy import forward_model
+from trrbml.models.hierarchy import simulate
 
 TIMES = np.linspace(0, 0.5, 26)
 DATA = {"t": TIMES, "wave": np.sin(9 * TIMES), "zero": 0 * TIMES}
@@ -32,7 +32,7 @@ def problem(sensors, time=EULER, initial=0, **sections):
 
 
 def outputs(body):
-    values = forward_model(body).course(body.box.start).values
+    values = simulate(body, body.box.start).values
     read = body.experiment.observations.series()
     return np.array([series.sampling @ values[:, series.output] for series in read])[:, SETTLED:]
 

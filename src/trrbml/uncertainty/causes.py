@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from trrbml.uncertainty import coupling
 from trrbml.uncertainty.evidence import FEW_OUTPUTS
@@ -24,6 +24,8 @@ _FALSE_ALARMS = 0.002
 """All tests together have this level. It is low, as the noise model is itself an estimate."""
 _DOUBT = 6.0
 """A long-run variance has about so many times fewer degrees of freedom than the plain one."""
+_WORTH_TESTING = 0.8
+"""The noise is modelled only for suspects whose rough chi-square has this share of the limit."""
 _MOST_CAUSES, _MOST_PAIRED = 4, 30
 """At most so many causes are named. Among up to so many suspects, every pair is tried."""
 _FEWEST_READINGS = 12
@@ -89,13 +91,12 @@ def diagnose(
         )
     nested = regression.best_subsets()
     level = _FALSE_ALARMS / len(design.suspects) / 2
-    if not nested or regression.gain(nested[-1]) < stdtrit(math.inf, level) ** 2 / 2:
-        return None
+    critical = ndtri(level) ** 2
     for count in range(len(nested), 0, -1):
         chosen, gain = nested[count - 1], regression.gain(nested[count - 1])
         if count > 1 and gain < (1 + _MINOR) * regression.gain(nested[count - 2]):
             continue
-        if regression.least_gain(chosen) < stdtrit(math.inf, level) ** 2 / 2:
+        if regression.least_gain(chosen) < _WORTH_TESTING * critical:
             continue
         scores, noises = regression.test(chosen, judges)
         freedom = min(noise.covariance.degrees_of_freedom() for noise in noises) / _DOUBT
@@ -103,7 +104,7 @@ def diagnose(
         complete = not any(noise.systematic for noise in noises)
         share = gain / regression.squares()
         stated = all(sensor.sigma for sensor in sensors)
-        plain = misfit or (stated and _Regression(design).gain(chosen) > stdtrit(1e9, level) ** 2)
+        plain = misfit or (stated and _Regression(design).gain(chosen) > critical)
         if (significant and (complete or plain)) or (plain and count == 1 and share > _DOMINANT):
             own, (chosen, *rivals) = _Regression(design), regression.equals(chosen)
             moves = root @ own.step(chosen)[: design.free]
@@ -244,12 +245,19 @@ class _Regression:
         return self._design.columns(index) @ picks
 
 
+def _long_run_variance(values: np.ndarray) -> float:
+    """Take the larger of two rough estimates, as the lag-one correlation misses a mixture."""
+    length = math.isqrt(len(values))
+    sums = values[: len(values) // length * length].reshape(-1, length).sum(axis=1)
+    return max(long_run_variance(values), float(np.mean(sums**2)) / length)
+
+
 def _weights(
     residuals: list[np.ndarray], sensors: Sequence[Sensor], judges: list[bool]
 ) -> list[float]:
     """Return one over each sensor's long-run variance, so that a gain is roughly a chi-square."""
     levels = np.array(
-        [s.weight * long_run_variance(r) for s, r in zip(sensors, residuals, strict=True)]
+        [s.weight * _long_run_variance(r) for s, r in zip(sensors, residuals, strict=True)]
     )
     mean = float(levels[judges].mean()) or 1.0
     levels = np.where(judges, np.maximum(levels, _LEAST_VARIANCE * mean), mean)
