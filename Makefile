@@ -9,7 +9,7 @@ READY := $(VENV)/.ready
 MKDOCS := $(VENV)/.mkdocs
 ASAN := build/sanitize
 
-.PHONY: demo cholmod set-up test lint docs bench paper-table sweep sanitize clean
+.PHONY: demo cholmod set-up test test-long lint docs bench paper-table sweep sanitize clean
 .PHONY: check-wheel check-installs check-lowest
 .NOTPARALLEL:
 
@@ -24,7 +24,10 @@ cholmod: $(BUILT)
 set-up: $(READY) $(MKDOCS)
 
 test: $(READY)
-	$(BIN)/pytest -n auto --dist worksteal $(ARGS)
+	$(BIN)/pytest -n auto --dist worksteal -m "not long" $(ARGS)
+
+test-long: $(READY)
+	$(BIN)/pytest -n auto --dist worksteal -m long $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -13,7 +13,12 @@ REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
 
 # Marching 10,000 steps takes ten seconds, so it leaves out two rows that differ only in mu.
 @pytest.mark.parametrize(
-    ("solver", "index"), [*(("krylov", i) for i in range(7)), *(("march", i) for i in range(2, 7))]
+    ("solver", "index"),
+    [
+        *(("krylov", i) for i in range(7)),
+        *(pytest.param("march", i, marks=pytest.mark.long) for i in (2, 3)),
+        *(("march", i) for i in range(4, 7)),
+    ],
 )
 def test_matches_the_reference_values(solver, index):
     row = REFERENCE[index]

@@ -40,6 +40,7 @@ def test_the_measured_wall(samples):
     assert problem.sensor_kinds == {"inside": "flux", "outside": "flux"}
 
 
+@pytest.mark.long
 def test_planted_values_in_the_monoblock(samples):
     folder, planted = samples / "meshes" / "monoblock", {"k": 130.0, "h": 7e4}
     points = {"top": [-0.005, 0.012, 0.001], "pipe": [-0.007, 0.0, 0.002]}

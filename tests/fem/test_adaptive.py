@@ -116,6 +116,7 @@ def quenched(x, fourier):
     )
 
 
+@pytest.mark.long
 def test_a_quenched_cylinder_and_box():
     t, held = np.linspace(0, 0.4, 9)[1:], {"temperature": 0}
     common = {

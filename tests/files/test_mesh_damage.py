@@ -73,6 +73,7 @@ def damaged(data, rng):
 
 
 @pytest.mark.parametrize("name", FUZZED + FUZZED_WITH_ANY_SIZE)
+@pytest.mark.long
 def test_fuzz(tmp_path, capfd, name):
     data, path, rng = original(name, tmp_path), tmp_path / Path(name).name, random.Random(name)
     capfd.readouterr()

@@ -34,6 +34,7 @@ def energy(reduced, exact, approximate):
 
 @SOLVERS
 @CASES
+@pytest.mark.long
 def test_reduced_bounds_hold_on_every_basis(kind, solver):
     full = trrbml.FullOrderModel(Twin(**KINDS[kind]).problem(), solver)
     reduced, anchor = trrbml.ReducedModel(full), points(0, 1)[0]

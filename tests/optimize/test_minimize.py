@@ -23,6 +23,7 @@ def building():
 
 
 @METHODS
+@pytest.mark.long
 def test_converges_from_ten_starts(building, method):
     for start in np.random.default_rng(0).uniform(0.01, 0.1, (10, 2)):
         result = minimize(building, start, method=method)

@@ -43,6 +43,7 @@ def test_every_tier_adds_it_and_the_bounds_hold(twin):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("constant", [0.0, -1e-3, 1e-1])
+@pytest.mark.long
 def test_a_fit_agrees_with_scipy_whatever_constant_is_added(twin, method, constant):
     penalty = log_ratio()
     reference = scipy.optimize.minimize(

@@ -16,6 +16,7 @@ def test_a_bent_valley_is_followed_to_its_end():
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.long
 def test_a_random_body_is_fitted_as_well_as_scipy_can(seed):
     assert judge(Body(seed)).faults == []
 

@@ -164,6 +164,7 @@ def false_alarms(kind, sigma, fits):
 
 
 @pytest.mark.parametrize("sigma", [0.02, None])
+@pytest.mark.long
 def test_noise_alone_raises_fewer_than_one_alarm_in_twenty(sigma):
     assert sum(false_alarms(kind, sigma, 12) for kind in NOISES) < 12 * len(NOISES) / 20
 

@@ -117,6 +117,7 @@ def alarms(results):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_errors_match_the_spread(name):
     """A spread needs hundreds of fits, so those are linear, and checked against the real ones."""
     case, rng = CASES[name], np.random.default_rng(5)

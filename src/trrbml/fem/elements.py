@@ -8,7 +8,6 @@ from functools import cache
 
 import numpy as np
 import skfem
-from scipy.special import roots_sh_jacobi
 from skfem.quadrature import get_quadrature
 
 from trrbml.fem.measures import REFERENCE_CELLS
@@ -86,6 +85,8 @@ def quadrature(kind: str, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """
     if kind not in ("wedge", "pyramid"):
         return get_quadrature(_ELEMENTS[kind][0](), degree)
+    from scipy.special import roots_sh_jacobi  # It is slow to import, and few meshes need it.
+
     tapers = kind == "pyramid"
     base, base_weights = quadrature("quad" if tapers else "triangle", degree)
     heights, weights = roots_sh_jacobi(degree // 2 + 1, 3 if tapers else 1, 1)

@@ -24,7 +24,7 @@ from trrbml.fem.tolerance import Probe
 from trrbml.models.hierarchy import simulate
 from trrbml.problem.experiment import Experiment
 from trrbml.problem.problem import with_experiment
-from trrbml.problem.refinement import Course, GridError, ToleranceError
+from trrbml.problem.refinement import Course, GridError
 from trrbml.schemes.galerkin import Galerkin
 
 if TYPE_CHECKING:
@@ -110,14 +110,13 @@ class Refiner:
         return self._problem
 
     def errors(self, mu: np.ndarray) -> dict[str, GridError | str]:
+        estimates = {"time": self._time_error} if self._grids.adaptive else {}
         found: dict[str, GridError | str] = {}
-        if self._grids.adaptive:
-            probe, changes = self._estimate(mu, at_steps=False)
-            found["time"] = GridError(probe.by_sensor(changes[_TIME]), automatic=True)
-        try:
-            found["mesh"] = self._mesh_error(mu)
-        except (InputError, MemoryError) as error:
-            found["mesh"] = str(error) or "there is not enough memory"
+        for name, estimate in (estimates | {"mesh": self._mesh_error}).items():
+            try:
+                found[name] = estimate(mu)
+            except (InputError, MemoryError) as error:
+                found[name] = str(error) or "there is not enough memory"
         return found
 
     def describe(self) -> dict[str, str]:
@@ -173,7 +172,7 @@ class Refiner:
             except NotDefiniteError:
                 raise
             except InputError as error:
-                raise ToleranceError(f"[time] tolerance: cannot be checked, as {error}") from None
+                raise InputError(f"[time] tolerance: cannot be checked, as {error}") from None
         self._checks[at_steps] = Estimate(problem.experiment, mu.copy(), probe, changes)
         return probe, changes
 
@@ -243,6 +242,10 @@ class Refiner:
         mesh = self._block.remeshed(self._model.mesh, edges, 2)
         return self._problem._remeshed(replace(self._model, mesh=mesh), grids)
 
+    def _time_error(self, mu: np.ndarray) -> GridError:
+        probe, changes = self._estimate(mu, at_steps=False)
+        return GridError(probe.by_sensor(changes[_TIME]), automatic=True)
+
     def _mesh_error(self, mu: np.ndarray) -> GridError:
         block, grading = self._block, self._grids.grading
         if block and not any(span.cells for spans in block.axes for span in spans):
@@ -273,10 +276,10 @@ class Refiner:
             joined.append(np.union1d(mine, more[distinct]) if span.cells else bisected(mine))
         return [joined]
 
-    def _failure(self, probe: Probe, excess: np.ndarray, reason: str) -> ToleranceError:
+    def _failure(self, probe: Probe, excess: np.ndarray, reason: str) -> InputError:
         worst, grids = int(np.argmax(excess)), self.describe()
         time = self._measurements.grid.start + probe.times[worst]
-        return ToleranceError(
+        return InputError(
             f"[time] tolerance: cannot be met. With {grids['time']} and {grids['mesh']}, the error "
             f"of {probe.name(worst)!r} at {time:.6g} s is still {excess[worst]:.2g} times what it "
             f"allows, and {reason}. Raise `tolerance`, or move a sensor away from a corner or "

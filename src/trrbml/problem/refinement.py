@@ -6,15 +6,10 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from trrbml.errors import InputError
 from trrbml.problem.experiment import Experiment
 
 if TYPE_CHECKING:
     from trrbml.problem.problem import Problem
-
-
-class ToleranceError(InputError):
-    """The time grid or the mesh cannot be refined far enough."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +44,7 @@ class Refinement(Protocol):
 
         The tolerance holds at the readings, or with ``at_steps`` at the steps 0 to K. A problem
         that is fine enough is returned itself. ``course`` gives its outputs, if the caller has
-        solved it already. Raises ``ToleranceError``.
+        solved it already. If the tolerance cannot be met, it raises ``InputError``.
         """
 
     def errors(self, mu: np.ndarray) -> dict[str, GridError | str]:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from trrbml.errors import InputError
 from trrbml.models.hierarchy import hierarchy
 from trrbml.models.protocol import FULL_ACCURACY
 from trrbml.optimize.history import Step
@@ -12,7 +13,6 @@ from trrbml.optimize.methods import find_method
 from trrbml.optimize.optimiser import Optimiser
 from trrbml.optimize.options import Options
 from trrbml.problem.problem import Problem, adapted
-from trrbml.problem.refinement import ToleranceError
 from trrbml.runs.checkpoint import Saved
 from trrbml.runs.result import MESSAGES, Result
 from trrbml.solvers.threads import one_blas_thread
@@ -111,7 +111,7 @@ class Run:
         try:
             with old.tiers.timed("setup"):
                 finer = adapted(self.problem, mu, course=course)
-        except ToleranceError as error:
+        except InputError as error:
             old.status, self._reason = "too-coarse", f"{error}."
             return False
         if finer is self.problem:

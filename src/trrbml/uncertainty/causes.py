@@ -11,9 +11,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from trrbml.uncertainty import coupling
 from trrbml.uncertainty.evidence import FEW_OUTPUTS
@@ -91,7 +91,7 @@ def diagnose(
         )
     nested = regression.best_subsets()
     level = _FALSE_ALARMS / len(design.suspects) / 2
-    critical = ndtri(level) ** 2
+    critical = NormalDist().inv_cdf(level) ** 2
     for count in range(len(nested), 0, -1):
         chosen, gain = nested[count - 1], regression.gain(nested[count - 1])
         if count > 1 and gain < (1 + _MINOR) * regression.gain(nested[count - 2]):
@@ -100,7 +100,7 @@ def diagnose(
             continue
         scores, noises = regression.test(chosen, judges)
         freedom = min(noise.covariance.degrees_of_freedom() for noise in noises) / _DOUBT
-        significant = np.abs(scores).min() > -stdtrit(max(freedom, 1.0), level)
+        significant = np.abs(scores).min() > _critical_t(freedom, level)
         complete = not any(noise.systematic for noise in noises)
         share = gain / regression.squares()
         stated = all(sensor.sigma for sensor in sensors)
@@ -243,6 +243,12 @@ class _Regression:
     def _columns(self, index: int, chosen: Sequence[int]) -> np.ndarray:
         picks = self._design.places[index][:, None] == self._used(chosen)
         return self._design.columns(index) @ picks
+
+
+def _critical_t(freedom: float, level: float) -> float:
+    from scipy.special import stdtrit  # Most fits never get here, and the import takes a while.
+
+    return -float(stdtrit(max(freedom, 1.0), level))
 
 
 def _long_run_variance(values: np.ndarray) -> float:
