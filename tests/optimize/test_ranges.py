@@ -164,3 +164,17 @@ def test_a_bound_at_zero_is_left_where_the_slope_there_says_nothing():
         result = trrbml.minimize(problem, start)
         assert result.certified
         assert_allclose(result.x, [4e8, -3], rtol=1e-5)
+
+
+def test_a_conductivity_that_rounding_swamps_is_not_certified():
+    regions = {"concrete": {"conductivity": 1e12, "capacity": "rho_c", "source": "k"}}
+    result = trrbml.minimize(slab(60, regions=regions), options=trrbml.Options(max_iterations=20))
+    assert not result.certified
+    assert any("rounding may leave a relative error" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_trial_that_overflows_is_a_step_back(method):
+    result = rod_fit(method, (-1e20, 1e20, 30.0), (-1e20, 1e20, 1.0))
+    assert result.certified
+    assert_allclose(result.x, narrow(method).x, rtol=1e-5)

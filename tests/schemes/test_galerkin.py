@@ -122,3 +122,23 @@ def test_the_bounds_hold(case, solver):
                 assert abs(found.value - right.value) <= bound.value
                 assert np.all(abs(found.gradient - right.gradient) <= bound.gradient)
     assert reduced.estimate(points[0]).value < 1e-2 * full.evaluate(points[0]).value
+
+
+@pytest.mark.parametrize("case", [heated_slab, line_source], ids=lambda case: case.__name__)
+def test_the_bounds_on_state_and_adjoint_hold_in_the_plain_integral(case):
+    problem, truth = stated(case), np.array(list(case()[0].values()))
+    full, scheme = trrbml.FullOrderModel(problem, "march"), problem.experiment.scheme
+    reduced, mu = trrbml.ReducedModel(full), truth * [1.1, 0.9]
+    reduced._model.enrich(full._model.at(truth * [0.8, 1.2]), 1e-3, 1e-3)
+    exact, found, bound = full._model.at(mu), reduced._model.at(mu), reduced.estimate(mu)
+    experiment, centre, shift = problem.experiment, problem.box.centre, scheme.slowest_rate() / 2
+    mass, stiffness = (
+        t.combine(t.weights.values(centre)) for t in (experiment.mass, experiment.stiffness)
+    )
+    lengths = np.diff(scheme.edges)
+    weights = np.repeat(lengths / scheme.unit[:: scheme.degree + 1] ** 2, scheme.degree + 1)
+    for name, power, limit in (("primal", 1, bound.state), ("adjoint", -1, bound.adjoint)):
+        lifted = getattr(found, name).dense() @ reduced._model.system.basis.rows
+        error = (getattr(exact, name).dense() - lifted)[1:]
+        squares = np.einsum("ki,ki->k", error, error @ (stiffness + shift * mass))
+        assert 0 < np.sqrt(weights**power @ squares) <= limit

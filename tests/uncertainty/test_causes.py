@@ -94,12 +94,21 @@ def test_the_cause_is_named_with_its_size_and_its_effect(fault, sigma):
         assert -float(move) == pytest.approx(bias, rel=0.1, abs=3 * sound.stderr[name])
 
 
-def test_the_issue_s_offsets_move_the_conductivity_by_several_errors():
+def test_opposite_offsets_move_the_conductivity_by_several_errors():
     shifted = {"T_bottom": LOG["T_bottom"] + 0.1, "T_top": LOG["T_top"] - 0.1}
     result, sound = (trrbml.minimize(slab(STEP, LOG | columns)) for columns in (shifted, {}))
     move = float(re.search(r"'k' by (\S+) \(", cause(result))[1])
     assert result.parameters["k"] + move == pytest.approx(sound.parameters["k"], rel=0.005)
     assert "offset" in cause(result)
+
+
+def test_an_offset_is_named_even_if_it_pushes_a_parameter_onto_its_bound():
+    readings = read(course() + np.array([[0.3], [0]]))
+    result = trrbml.minimize(stated(readings, parameters={"k": {"min": 1.38, "max": 5}}))
+    assert result.parameters["k"] == 1.38
+    assert re.search(
+        r"cause is an offset of \+0.(29|3|31) in the readings of 'bottom'\.", cause(result)
+    )
 
 
 def test_a_course_without_a_known_cause_is_noticed_despite_a_generous_sigma():
