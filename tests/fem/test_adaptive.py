@@ -83,6 +83,40 @@ def probe(**sections):
     return trrbml.FullOrderModel(trrbml.heat_problem(version=2, **sections)).outputs([])
 
 
+def test_a_steady_fit_needs_only_one_row():
+    problem = trrbml.heat_problem(
+        version=2,
+        mesh={
+            "layers": [{"name": "bath", "thickness": 1e3}],
+            "start": 1e-7,
+            "symmetry": "cylindrical",
+        },
+        data={"t": [5.0], "q": [1e6], "T": [np.log(1e3 / 1e-3) / 5]},
+        parameters={"k": {"min": 0.1, "max": 10}},
+        regions={"bath": {"conductivity": "k", "capacity": 1}},
+        boundaries={"left": {"flux": {"column": "q"}}, "right": {"temperature": 0}},
+        initial={"temperature": "steady"},
+        sensors={"probe": {"at": [1e-3], "column": "T"}},
+    )
+    assert trrbml.minimize(problem).parameters["k"] == pytest.approx(0.5, rel=2e-4)
+
+
+def test_a_layer_whose_cells_cause_the_misfit_is_named():
+    layers = [{"name": "slab", "thickness": 0.03, "cells": 1}, {"name": "slab", "thickness": 0.01}]
+    result = trrbml.minimize(stated(heated_slab, mesh={"layers": layers}))
+    assert any(w.startswith("The mesh (") and "partly graded" in w for w in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("name", "times"),
+    [("t [ks]", range(9)), ("time (0.1 s)", range(9)), ("clock", [95940, 95950, 100000, 100010])],
+)
+def test_times_that_are_no_seconds_draw_a_warning(name, times):
+    table = {name: list(times), "front": np.ones(len(times)), "inside": np.ones(len(times))}
+    (warning,) = stated(heated_slab, data={"file": table, "time": name}).warnings
+    assert "but the times are read as seconds" in warning
+
+
 def test_nafems_t3():
     t = np.linspace(0, 32, 641)
     outputs = probe(

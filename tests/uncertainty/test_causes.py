@@ -111,6 +111,17 @@ def test_an_offset_is_named_even_if_it_pushes_a_parameter_onto_its_bound():
     )
 
 
+@pytest.mark.parametrize("wild", [[0, 0], [-201, -199, -200.5, -202, -198]])
+def test_a_burst_of_wild_readings_is_noticed_without_sigma(wild):
+    readings = read(course())
+    readings["T_top"][100 : 100 + len(wild)] = wild
+    problem = stated(readings, sigma=None)
+    (warning,) = [w for w in trrbml.minimize(problem).warnings if "leap" in w]
+    assert "'top' leap where the model does not, first at 6000 s" in warning
+    named = [w for w in problem.warnings if "row 101, column 'T_top': -201 is far" in w]
+    assert len(named) == any(wild)
+
+
 def test_a_course_without_a_known_cause_is_noticed_despite_a_generous_sigma():
     wave = 0.15 * np.sin(GRID / 1200)
     result = trrbml.minimize(stated(read(course() + np.outer([1, 0], wave)), sigma=0.3))

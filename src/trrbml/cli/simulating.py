@@ -65,6 +65,10 @@ def simulate(
                 for name, y in sensors.items()
             ]
             terminal.print_table([["Sensor", "First", "Lowest", "Highest", "Last"], *rows])
+    if problem.experiment.output_grid and not problem._grids.has_automatic_mesh:
+        terminal.print_message(
+            "The time grid meets the tolerance, but the mesh is as given and was not checked."
+        )
     terminal.warn(problem.warnings)
     for table in tables:
         with terminal.progress(f"Writing {table}"):

@@ -23,6 +23,12 @@ class Grids:
     """The layers, unless the mesh is from a file."""
     grading: Grading | None = None
 
+    @property
+    def has_automatic_mesh(self) -> bool:
+        """Whether all cells are chosen to the tolerance."""
+        block = self.block
+        return block is not None and not any(span.cells for spans in block.axes for span in spans)
+
 
 def first_grids(
     model: HeatModel, measurements: Measurements, grids: Grids

@@ -125,11 +125,12 @@ class Refiner:
         if isinstance(scheme, Galerkin):
             lengths = np.diff(scheme.edges)
             time = (
-                f"{len(lengths):,} adaptive cells of degree {scheme.degree}, from "
-                f"{lengths.min():.3g} to {lengths.max():.3g} s"
+                f"{len(lengths):,} adaptive cells of degree {scheme.degree}, each "
+                f"{lengths.min():.3g} to {lengths.max():.3g} s long"
             )
         cells = sum(map(len, mesh.cells.values()))
-        kind = "graded cells of second order" if self._grids.grading else "cells"
+        partly = "" if self._grids.has_automatic_mesh else "partly "
+        kind = f"{partly}graded cells of second order" if self._grids.grading else "cells"
         return {
             "time": time,
             "mesh": f"{cells:,} {kind} in {mesh.dimension}D, {len(mesh.points):,} nodes",
@@ -248,7 +249,7 @@ class Refiner:
 
     def _mesh_error(self, mu: np.ndarray) -> GridError:
         block, grading = self._block, self._grids.grading
-        if block and not any(span.cells for spans in block.axes for span in spans):
+        if block and self._grids.has_automatic_mesh:
             probe, changes = self._estimate(mu, at_steps=False)
             change = np.sum([changes[axis] for axis in block.automatic], axis=0)
             return GridError(probe.by_sensor(change), automatic=True)

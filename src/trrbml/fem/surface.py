@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from trrbml.fem.integrals import shape_products
 from trrbml.fem.mesh import Mesh, position
 
-_ON_AXIS = 1e-9
-"""A facet lies on the axis if its nodes' radii sum to less than this fraction of the largest."""
+_ON_AXIS = 1e-9, 1e-14
+"""A facet lies on the axis if its nodes' radii sum to less than this fraction of the largest.
+The second is for 1D, where a thin wire may lie in a vast body, and no mesher has rounded it."""
 
 
 class Surface:
@@ -44,7 +45,8 @@ class Surface:
         """Entry (f, i) is the integral of that function's square, which is never negative."""
         self.areas = row_sums(self.integrals)
         radii = np.abs(mesh.points[:, 0])
-        self.on_axis = (self.nodes @ radii <= _ON_AXIS * radii.max()) & (symmetry != "planar")
+        nearest = _ON_AXIS[mesh.dimension == 1] * radii.max()
+        self.on_axis = (self.nodes @ radii <= nearest) & (symmetry != "planar")
 
     def mass(self, name: str) -> list[sp.coo_array]:
         """Return a boundary's mass matrix, in pieces to be summed."""

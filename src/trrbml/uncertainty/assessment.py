@@ -63,9 +63,9 @@ def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> A
     except InputError as error:
         notes.append(f"The standard errors could not be computed: {error}.")
         return Assessment.undetermined(problem.box.names, notes)
-    grids = GridCheck(problem, fit, solver)
-    step_error = problem.dt if grids.coarse_step else 0.0
-    misfit = fit.misfit.warnings(fit.stderr, step_error, grids.coarse) if fit.misfit else []
+    grids = GridCheck(problem, fit, solver, misfit=bool(fit.misfit and fit.misfit.is_plain))
+    step = problem.dt if problem.experiment.scheme.uniform else 0.0
+    misfit = fit.misfit.warnings(fit.stderr, step, grids.coarse) if fit.misfit else []
     notes += [*fit.warnings, *misfit, *fit.on_bounds(), *grids.warnings]
     stderr = dict(zip(problem.box.names, fit.stderr.tolist(), strict=True))
     return Assessment(stderr, fit.correlation, notes, fit.rms, grids.summary)

@@ -38,8 +38,9 @@ class Fit(Protocol):
 class GridCheck:
     """The effect of each grid, judged by one Gauss-Newton step, and the warnings that follow."""
 
-    def __init__(self, problem: Problem, fit: Fit, solver: str) -> None:
-        self._problem, self._fit, grids = problem, fit, refinement(problem)
+    def __init__(self, problem: Problem, fit: Fit, solver: str, misfit: bool) -> None:
+        """A plain ``misfit`` inflates the errors, so a grid that causes it is too coarse anyway."""
+        self._problem, self._fit, self._misfit, grids = problem, fit, misfit, refinement(problem)
         steps = {"time": f"{problem.steps:,} implicit Euler steps of {problem.dt:.6g}"}
         phrases = grids.describe() if grids else steps
         self.summary: dict[str, dict[str, Any]] = {
@@ -47,8 +48,8 @@ class GridCheck:
         }
         """For each grid, its description and how far refining it would move each parameter."""
         self.warnings: list[str] = []
-        self.coarse = self.coarse_step = False
-        """Whether any grid is too coarse for the errors, and whether the Euler step is."""
+        self.coarse = False
+        """Whether any grid is too coarse for the errors."""
         if problem.experiment.observations.simulated or not np.isfinite(fit.stderr[fit.free]).any():
             return
         if problem.experiment.scheme.uniform:
@@ -69,7 +70,7 @@ class GridCheck:
         shifts = fit.move(finer - fit.gradient)
         self._record("time", 2 * shifts)  # Half the step removes half of a first-order error.
         if moves := self._beyond_errors(shifts):
-            self.coarse = self.coarse_step = True
+            self.coarse = True
             self.warnings.append(wording.coarse_step(problem.dt, moves, has_file))
 
     def _check(self, name: str, error: GridError) -> None:
@@ -77,9 +78,21 @@ class GridCheck:
         change = sum(2 * error.changes[sensor.index] @ sensor.influence for sensor in fit.sensors)
         shifts = fit.move(np.asarray(change))
         self._record(name, shifts)
-        if moves := self._beyond_errors(shifts):
+        moves = self._beyond_errors(shifts)
+        if self._misfit and not moves and self._explains(error, shifts):
+            moves = list(zip(self._problem.box.names, np.abs(shifts), fit.stderr, strict=True))
+        if moves:
             self.coarse, description = True, self.summary[name]["description"]
             self.warnings.append(wording.coarse_grid(name, description, moves, error.automatic))
+
+    def _explains(self, error: GridError, shifts: np.ndarray) -> bool:
+        """Tell whether a finer grid would remove most of the squared residuals."""
+        before = after = 0.0
+        for sensor in self._fit.sensors:
+            left = sensor.residual + error.changes[sensor.index] + sensor.changes @ shifts
+            before += sensor.weight * float(sensor.residual @ sensor.residual)
+            after += sensor.weight * float(left @ left)
+        return after < before / 2
 
     def _record(self, name: str, shifts: np.ndarray) -> None:
         self.summary[name]["effect"] = dict(

@@ -1,6 +1,5 @@
 """The warnings that the model does not fit the readings, with the likely cause."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +21,10 @@ _AT_THE_START = 0.01
 _CONTRADICTION, _PLAIN_CONTRADICTION = 5.0, 8.0
 """It contradicts that state beyond so many times the noise, or, where the model does not fit, so
 many times the scatter between neighbouring residuals."""
+_LEAP, _FEWEST_FOR_LEAPS = 20.0, 12
+"""Among so many readings, one leaps if its residual changes by this multiple of the median step."""
+_STEP_DELAY = 1.2
+"""A lag or a shift below so many Euler steps may be the error of the step."""
 _DEVIATIONS_PER_MEDIAN = 1.4826
 
 
@@ -39,6 +42,7 @@ class Misfit:
         """``root`` spans the parameters, if a cause is to be sought along with them."""
         self._names, self._mismatches = problem.box.names, mismatches
         self._diagnosis: Diagnosis | None = None
+        self._leaps: list[tuple[str, float]] = []
         self._first: list[tuple[str, float, float]] = []
         experiment = problem.experiment
         self._start = experiment.start
@@ -46,6 +50,9 @@ class Misfit:
         if not isinstance(evidence, SensorEvidence) or not few or not evidence.sensors:
             return
         self._sensors = sensors = evidence.sensors
+        for sensor in sensors if experiment.observations.loss == "squares" else ():
+            if (time := _leap(sensor, evidence.least_visible(sensor))) is not None:
+                self._leaps.append((sensor.name, experiment.start + time))
         if root is not None and any(evidence.is_resolved(sensor) for sensor in sensors):
             self._diagnosis = diagnose(sensors, root, _relaxation(problem, mu), bool(mismatches))
         if experiment.observations.operator.from_start:
@@ -56,15 +63,20 @@ class Misfit:
                 and self._contradicts_start(s, evidence.least_visible(s))
             ]
 
-    def warnings(self, errors: np.ndarray, step_error: float, coarse: bool) -> list[str]:
-        """Word the findings, allowing for ``coarse`` grids and a delay up to ``step_error``."""
+    @property
+    def is_plain(self) -> bool:
+        """Whether the residuals themselves are not noise."""
+        return bool(self._mismatches)
+
+    def warnings(self, errors: np.ndarray, step: float, coarse: bool) -> list[str]:
+        """Word the findings, given the Euler ``step`` or zero, and whether a grid is ``coarse``."""
         diagnosis, mismatches = self._diagnosis, self._mismatches
-        step_error = math.inf if self._first else step_error  # A late start is no small shift.
-        if diagnosis and all(
-            cause.kind in ("lag", "shift") and abs(cause.size) < step_error
-            for cause in diagnosis.causes
-        ):
-            diagnosis = None
+        causes = diagnosis.causes if diagnosis else []
+        if causes and all(cause.kind in ("lag", "shift") for cause in causes):
+            # Euler steps delay the model by up to a step, and a late start is no small shift.
+            by_step = all(abs(cause.size) < _STEP_DELAY * step for cause in causes)
+            diagnosis = None if self._first or (by_step and coarse) else diagnosis
+            coarse |= by_step
         if diagnosis and not mismatches:
             suspects = [cause.sensor for cause in diagnosis.causes]
             names = [s.name for s in self._sensors if s.name in suspects or None in suspects]
@@ -72,6 +84,8 @@ class Misfit:
         sentences = wording.mismatched(mismatches)
         if diagnosis:
             sentences.append(wording.diagnosed(diagnosis, self._names, errors, coarse))
+        if self._leaps:
+            sentences.append(wording.leaps(self._leaps))
         if self._first:
             sentences.append(wording.late_start(self._first, self._start))
         return sentences
@@ -94,6 +108,16 @@ class Misfit:
                 allowed, _PLAIN_CONTRADICTION * max(scatter(residuals), sensor.sigma or 0.0)
             )
         return abs(first) > max(allowed, least)
+
+
+def _leap(sensor: Sensor, least: float) -> float | None:
+    """Return when the readings first leap away from a model that does not, if they ever do."""
+    if len(sensor.times) < _FEWEST_FOR_LEAPS:
+        return None
+    steps = np.abs(np.diff(sensor.residual))
+    limit = max(_LEAP * float(np.median(steps)), _LEAP * least, sensor.rms)
+    leaps = np.flatnonzero((steps > limit) & (np.abs(np.diff(sensor.output)) < steps / 2))
+    return float(sensor.times[leaps[0] + 1]) if len(leaps) else None
 
 
 def _relaxation(problem: Problem, mu: np.ndarray) -> np.ndarray | None:

@@ -113,6 +113,15 @@ def diagnosed(diagnosis: Diagnosis, names: Sequence[str], errors: np.ndarray, co
     return " ".join(sentences)
 
 
+def leaps(found: Sequence[tuple[str, float]]) -> str:
+    """Word the leaps of some sensors, from each one's name and first time."""
+    return (
+        f"The readings of {_named([name for name, _ in found])} leap where the model does not, "
+        f"first at {found[0][1]:.10g} s. Wild readings can ruin a least-squares fit: leave them "
+        'out, or use the loss "huber".'
+    )
+
+
 def late_start(first: Sequence[tuple[str, float, float]], start: float) -> str:
     """Word a contradiction, from each sensor's name, first reading and output there."""
     name, reading, output = first[0]

@@ -4,6 +4,8 @@ A value is never a code by itself, since -100 is also a temperature. It is one w
 around it do not lead to it. Any other outlier may be real, so it stays in the data.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from trrbml.files.logs.instruments import ERROR_CODES, OVERLOADS, ROUND_CODES
@@ -26,6 +28,10 @@ _FEWEST_FOR_SCALE = 12
 """Fewer values give their usual step only roughly, so a wild one must be farther away."""
 _FEWEST_FOR_ENDS = 10
 """The first and last values have neighbours on one side, so they are judged only among so many."""
+_LONGEST_BURST, _FEWEST_FOR_BURSTS = 10, 30
+"""A burst of wild values has at most so many, in a column of at least so many."""
+_PULSE_BASE = 0.02
+"""A leap from less than this share of its height is a pulse."""
 _SETTLED = 0.05
 """A first value is wild only if the next step is below this share of its distance."""
 _KINDS_NAMED = 5
@@ -45,7 +51,7 @@ def screen(values: np.ndarray) -> tuple[np.ndarray, list[Finding]]:
         for code in np.unique(series[mask])[:_KINDS_NAMED]:
             findings.append(_finding(values, known[mask & (series == code)], verdict))
     rest = known[~failed & ~doubtful]
-    if (wild := rest[_wild(values[rest])]).size:
+    if (wild := rest[_wild(values[rest]) | _bursts(values[rest])]).size:
         verdict = "is far from its neighbours, but is used as a reading; `missing` leaves it out"
         findings.append(_finding(values, wild, verdict))
     screened = values.copy()
@@ -130,6 +136,32 @@ def _wild(series: np.ndarray) -> np.ndarray:
         # A series that begins with a jump, such as a flux, goes on moving fast.
         wild[0] &= abs(values[2] - values[1]) < _SETTLED * distance[0]
     return np.repeat(wild, lengths)
+
+
+def _bursts(series: np.ndarray) -> np.ndarray:
+    """Return which values lie in a short stretch that leaps far away and back.
+
+    Such a stretch is its own running median. One that leaps from about zero is a pulse.
+    """
+    found = np.zeros(len(series), bool)
+    if len(series) < _FEWEST_FOR_BURSTS:
+        return found
+    with np.errstate(over="ignore", invalid="ignore"):
+        steps = np.diff(series)
+        leaps = np.flatnonzero(np.abs(steps) > _WILD_STEPS[1] * np.median(np.abs(steps)))
+        if not 2 <= len(leaps) <= 2 * _KINDS_NAMED:
+            return found
+        for away, back in pairwise(leaps.tolist()):
+            if back - away <= _LONGEST_BURST and steps[away] * steps[back] < 0:
+                burst, others = (
+                    np.s_[away + 1 : back + 1],
+                    np.r_[: away + 1, back + 1 : len(series)],
+                )
+                height, spread = np.abs(steps[[away, back]]).min(), np.ptp(series[others])
+                far = height > _WILD_RANGES[0] * spread > 0
+                is_pulse = abs(series[away]) < _PULSE_BASE * height or not series[burst].any()
+                found[burst] |= far and not is_pulse
+    return found
 
 
 def _wild_limit(values: np.ndarray, calm: np.ndarray) -> float:

@@ -126,8 +126,11 @@ def _check_order(table: Table, timeline: Timeline, rows: np.ndarray, direction: 
         if labels.restart(rows, before, row):
             table.source.advice |= labels.advice(rows)
             raise table.error(row, f"{cause}; {labels.message(rows)}")
-    if timeline.order and values[wrong[0]] - values[wrong[0] + 1] <= clocks.HOUR:
+    hours = (values[wrong[0]] - values[wrong[0] + 1]) / clocks.HOUR
+    if timeline.order and hours <= 1:
         cause += "; if the clocks changed, set `time_zone` in [data], or else"
+    elif timeline.order and hours < 12 and re.search(r"\b12:\d\d", table.times[before]):
+        cause += "; for a 12-hour clock, set a `date_format` with %I and %p in [data], or else"
     else:
         cause += "; in [data],"
     raise table.error(row, f"{cause} keep one side with `from` or `to`")

@@ -35,6 +35,9 @@ _SCALES = (
 _PACKED_DATES = {8: "%Y%m%d", 10: "%Y%m%d%H"}
 """A whole number with this many digits may be a date of this pattern."""
 _DATES_TRIED = 50
+_LAST_CLOCK = 235_959
+_SCALED_SECONDS = re.compile(r"[(\[/]\s*(k|c|d|0?[.,]0*1\s*|10+\s*|1/10+\s*)s(ec)?\s*([)\]]|$)")
+"""This matches a multiple of a second that has no key, such as "[ks]" or "(0.1 s)"."""
 
 
 class Doubt(NamedTuple):
@@ -78,8 +81,10 @@ def doubt_seconds(names: Iterable[str], times: np.ndarray) -> Doubt | None:
     times = times[np.isfinite(times)]
     if not times.size:
         return None
-    if doubt := _packed_dates(times):
+    if doubt := _packed_dates(times) or _packed_clocks(times):
         return doubt
+    for name in filter(_SCALED_SECONDS.search, units):
+        return Doubt(f"the header says {shown(name)}", {})
     for name, unit in units.items():
         if unit not in (None, "s"):
             return Doubt(f"the header says {shown(name)}", {"time_unit": unit} if unit else {})
@@ -92,6 +97,17 @@ def _packed_dates(times: np.ndarray) -> Doubt | None:
     pattern = _PACKED_DATES.get(len(cells[0]))
     if pattern and all(cell[:2] in ("19", "20") and respell(cell, pattern) for cell in cells):
         return Doubt(f"{cells[0]} looks like a date", {"date_format": pattern})
+    return None
+
+
+def _packed_clocks(times: np.ndarray) -> Doubt | None:
+    """Notice times of day such as 100050, whose steps lose 40 at each full minute."""
+    if times.min() < 0 or times.max() > _LAST_CLOCK or np.any(times % 1) or len(times) < 3:
+        return None
+    seconds = times // 10_000 * 3600 + times // 100 % 100 * 60 + times % 100
+    valid = np.all(times % 100 < 60) and np.all(times // 100 % 100 < 60)
+    if valid and np.ptp(np.diff(seconds)) == 0 < np.ptp(np.diff(times)):
+        return Doubt(f"{times[-1]:.0f} looks like a time of day", {"date_format": "%H%M%S"})
     return None
 
 

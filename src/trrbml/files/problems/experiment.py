@@ -59,9 +59,12 @@ class Schedule:
         self.warnings = list(self._log.warnings if self._log else ())
         self._adaptive, time = sections.time.scheme == "adaptive", sections.time
         steady = sections.initial is None or sections.initial.temperature == "steady"
-        if self._adaptive and steady and self._log is None and time.end is None:
-            time = msgspec.structs.replace(time, end=(time.start or 0.0) + (time.step or 1.0))
-            time.step = time.step or 1.0  # Nothing changes, so any run will do.
+        rows = [] if self._log is None else self._log.times[:2].tolist()
+        if self._adaptive and steady and len(rows) < 2 and time.end is None:
+            step = time.step or 1.0  # Nothing changes, so any run will do.
+            time = msgspec.structs.replace(
+                time, step=step, end=max([time.start or 0, *rows]) + step
+            )
         self._grid, self._end, self._tolerance = _grid(time, self._log)
         if sections.fit.skip > self._end - self._grid.start + self._tolerance:
             notes = [f"; {note}" for note in self.warnings if "read as seconds" in note]
@@ -124,6 +127,8 @@ class Schedule:
         codes = "".join(f"; {note}" for note in notes if "error code" in note)
         if not len(times):
             raise InputError(f"{label} has no values{codes}")
+        if self._adaptive and self._log is not None and len(self._log.times) == 1:
+            return times, values
         if times[0] > start + self._tolerance or times[-1] < end - self._tolerance:
             raise InputError(
                 f"{label} covers {times[0]:.10g} to {times[-1]:.10g} s, but the run is from "
