@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from trrbml.fem.grading import Grader, Grading
 from trrbml.fem.layers import Block
 from trrbml.fem.measurements import Measurements
-from trrbml.fem.statement import HeatModel
+from trrbml.fem.profiles import parts, value_at
+from trrbml.fem.statement import Boundary, HeatModel, Region
 from trrbml.fem.time_grid import TimeGrids
 from trrbml.fem.tolerance import DEFAULT_TOLERANCE
 from trrbml.problem.parameters import Box
@@ -39,12 +40,25 @@ def first_grids(
         return model, grids, None
     times, needed = time_grids(model, measurements, grids), measurements.needed_times()
     if grids.adaptive:
-        scheme = times.first(needed, steady=model.initial is None)
+        scheme = times.first(needed, steady=_starts_at_rest(model, measurements))
     if block and block.automatic:
         grader = Grader(block, model, times.shortest_time(needed))
         grids = replace(grids, grading=(grading := grader.first(Box(model.parameters).start)))
         model = replace(model, mesh=block.remeshed(model.mesh, grader.edges(grading), 2))
     return model, grids, scheme
+
+
+def _starts_at_rest(model: HeatModel, measurements: Measurements) -> bool:
+    """Tell whether the initial state balances the inputs, so that nothing jumps at the start."""
+    if model.initial is None:
+        return True
+    inputs = measurements.inputs_since_start()
+    groups: list[Boundary | Region] = [*model.boundaries.values(), *model.regions.values()]
+    levels = [b.temperature for b in model.boundaries.values()]
+    levels += [group.exchange.ambient for group in groups if group.exchange]
+    drives = [parts(signal, model.initial) for signal in levels if signal]
+    drives += [parts(group.supply) for group in groups if group.supply]
+    return not any(value_at(profile, inputs, 0.0) for drive in drives for _, profile in drive)
 
 
 def time_grids(model: HeatModel, measurements: Measurements, grids: Grids) -> TimeGrids:
