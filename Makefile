@@ -57,7 +57,8 @@ sanitize: $(READY)
 		$(BIN)/python setup.py -q build --build-base $(ASAN) --build-lib $(ASAN)/lib
 	PYTHONPATH=$(ASAN)/lib ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
-		$(BIN)/pytest -q --capture=sys -p no:cacheprovider tests/linalg tests/problem
+		$(BIN)/pytest -q --capture=sys -p no:cacheprovider tests/linalg tests/problem \
+		tests/schemes
 
 check-wheel:
 	PYTHON=$(PYTHON) scripts/check-install wheel
