@@ -9,7 +9,7 @@ LOSSES = ("squares", "huber", "soft-l1")
 
 _EFFICIENT = 1.345
 """At this many standard deviations, Huber's loss keeps 95% efficiency on Gaussian noise."""
-_DEVIATIONS_PER_MEDIAN = 1.4826
+DEVIATIONS_PER_MEDIAN = 1.4826
 """The standard deviation of Gaussian noise is this multiple of its median absolute value."""
 _TRUST_IN_CURVATURE = (0.2, 0.5), (0.0, 0.99)
 """As the mean curvature rises between the first two values, its share in a step does so too."""
@@ -55,7 +55,7 @@ def scatter(values: np.ndarray) -> float:
     """
     if len(values) < 3:
         return 0.0
-    return float(_DEVIATIONS_PER_MEDIAN * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6))
+    return float(DEVIATIONS_PER_MEDIAN * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6))
 
 
 def default_scale(values: np.ndarray, sigma: float | None = None) -> float:

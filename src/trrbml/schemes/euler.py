@@ -9,13 +9,14 @@ from trrbml._kernels import recur
 from trrbml.limits import MAX_STEPS, check_count
 from trrbml.linalg.tall import BLOCK_ROWS
 from trrbml.schemes.march import SparseMarch
+from trrbml.schemes.untruncated import Untruncated
 from trrbml.solvers.cholesky import MatrixFamily
 
 _ROUNDING = 4 * np.finfo(float).eps
 """A time this close to a step, relative to its size, is that step."""
 
 
-class ImplicitEuler:
+class ImplicitEuler(Untruncated):
     """A ``Scheme`` whose coordinates are the values at the steps 1 to K.
 
     T is the backward difference quotient, so T + T' is positive definite.
@@ -86,15 +87,6 @@ class ImplicitEuler:
             out[1:] -= columns[:-1]
         out /= self.dt
         return out
-
-    def expand(self, columns: np.ndarray) -> np.ndarray:
-        return columns
-
-    def project(self, columns: np.ndarray) -> np.ndarray:
-        return columns
-
-    def at_steps(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return columns[rows]
 
     def slowest_rate(self) -> float:
         return 2 * math.sin(math.pi / (4 * self.steps + 2)) / self.dt

@@ -19,6 +19,7 @@ from numpy.polynomial import legendre
 
 from trrbml._kernels import recur_cells
 from trrbml.limits import MAX_STEPS, check_count
+from trrbml.schemes.untruncated import Untruncated
 from trrbml.schemes.windows import GalerkinMarch
 from trrbml.solvers.cholesky import MatrixFamily
 
@@ -38,7 +39,7 @@ The first grows if there would be more windows than the third."""
 _gauss = cache(legendre.leggauss)
 
 
-class Galerkin:
+class Galerkin(Untruncated):
     """A ``Scheme`` with ``degree`` + 1 coordinates for each cell between the ``edges``."""
 
     uniform = False
@@ -129,15 +130,6 @@ class Galerkin:
 
     def projected(self, vectors: np.ndarray) -> np.ndarray:
         return vectors.T @ self.derivative(vectors)
-
-    def expand(self, columns: np.ndarray) -> np.ndarray:
-        return columns
-
-    def project(self, columns: np.ndarray) -> np.ndarray:
-        return columns
-
-    def at_steps(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return columns[rows]
 
     def slowest_rate(self) -> float:
         return self._slowest_rate

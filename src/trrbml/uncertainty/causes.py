@@ -82,7 +82,7 @@ def diagnose(
     judges = [len(sensor.times) >= _FEWEST_READINGS + root.shape[1] for sensor in sensors]
     if not any(judges):
         return None
-    regression = _Regression(design, [sensor.weight for sensor in sensors])
+    regression = own = _Regression(design)
     for _ in range(2):  # The second round weighs each sensor by the noise that the first has left.
         if not (nested := regression.best_subsets()):
             return None
@@ -104,9 +104,9 @@ def diagnose(
         complete = not any(noise.systematic for noise in noises)
         share = gain / regression.squares()
         stated = all(sensor.sigma for sensor in sensors)
-        plain = misfit or (stated and _Regression(design).gain(chosen) > critical)
+        plain = misfit or (stated and own.gain(chosen) > critical)
         if (significant and (complete or plain)) or (plain and count == 1 and share > _DOMINANT):
-            own, (chosen, *rivals) = _Regression(design), regression.equals(chosen)
+            chosen, *rivals = regression.equals(chosen)
             moves = root @ own.step(chosen)[: design.free]
             causes, *others = map(regression.causes, [chosen, *rivals[:_MOST_RIVALS]])
             return Diagnosis(causes, others, moves, share, complete)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from trrbml.errors import InputError
 from trrbml.models.hierarchy import simulate
-from trrbml.problem.losses import scatter
+from trrbml.problem.losses import DEVIATIONS_PER_MEDIAN, scatter
 from trrbml.problem.problem import Problem, with_experiment
 from trrbml.problem.terms import VectorTerms
 from trrbml.uncertainty import wording
@@ -25,7 +25,6 @@ _LEAP, _FEWEST_FOR_LEAPS = 20.0, 12
 """Among so many readings, one leaps if its residual changes by this multiple of the median step."""
 _STEP_DELAY = 1.2
 """A lag or a shift below so many Euler steps may be the error of the step."""
-_DEVIATIONS_PER_MEDIAN = 1.4826
 
 
 class Misfit:
@@ -101,7 +100,7 @@ class Misfit:
         # A spike is no contradiction: the next reading must stay on the same side of the state.
         if (sensor.output[0] - sensor.values[1]) * first < first**2 / 2:
             return False
-        noise = _DEVIATIONS_PER_MEDIAN * float(np.median(np.abs(residuals)))
+        noise = DEVIATIONS_PER_MEDIAN * float(np.median(np.abs(residuals)))
         allowed = _CONTRADICTION * max(noise, sensor.sigma or 0.0)
         if self._mismatches or diagnosis:
             allowed = min(
