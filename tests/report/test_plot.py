@@ -85,6 +85,14 @@ def test_a_problem_from_matrices_shows_its_outputs_without_the_gaps():
         plot.field(result, axes())
 
 
+def test_unnamed_outputs_are_counted_from_one():
+    result = trrbml.minimize(problem := from_matrices())
+    assert traces.output_names(problem)[:2] == ["output 1", "output 2"]
+    readings, _ = plot.sensors(result, axes(), names="output 1").lines
+    target = problem.objective.target[:, 0]
+    np.testing.assert_allclose(readings.get_ydata(), target[~np.isnan(target)])
+
+
 def test_bad_arguments_are_named(result, tmp_path):
     result.save(tmp_path / "result.json")
     loaded = load_result(tmp_path / "result.json")
