@@ -13,27 +13,27 @@ from trrbml.problem.coefficients import Product
 class MatrixSum:
     def __init__(self, rows: int, columns: int) -> None:
         self.shape = rows, columns
-        self._pieces: dict[tuple[str, ...], list[sp.coo_array]] = defaultdict(list)
+        self._pieces: dict[Product, list[sp.coo_array]] = defaultdict(list)
 
     def add(self, coefficient: Product, matrix: sp.sparray) -> None:
         if coefficient.factor and matrix.nnz:
-            self._pieces[coefficient.names].append(matrix.tocoo() * coefficient.factor)
+            self._pieces[coefficient.varying].append(matrix.tocoo() * coefficient.factor)
 
     def terms(self) -> list[tuple[Product, sp.csr_array]]:
         terms = []
-        for names, pieces in self._pieces.items():
+        for product, pieces in self._pieces.items():
             data, rows, columns = (
                 np.concatenate([getattr(piece, key) for piece in pieces])
                 for key in ("data", "row", "col")
             )
-            terms.append((Product(1.0, names), sp.csr_array((data, (rows, columns)), self.shape)))
+            terms.append((product, sp.csr_array((data, (rows, columns)), self.shape)))
         return terms
 
 
 class VectorSum:
     def __init__(self, size: int) -> None:
         self._size = size
-        self._vectors: dict[tuple[tuple[str, ...], Profile], np.ndarray] = {}
+        self._vectors: dict[tuple[Product, Profile], np.ndarray] = {}
 
     def add(
         self,
@@ -47,7 +47,7 @@ class VectorSum:
             product = coefficient * scale
             if not product.factor or not values.any():
                 continue
-            if (key := (product.names, profile)) not in self._vectors:
+            if (key := (product.varying, profile)) not in self._vectors:
                 self._vectors[key] = np.zeros(self._size)
             if at is None:
                 self._vectors[key] += product.factor * values
@@ -56,7 +56,7 @@ class VectorSum:
 
     def terms(self) -> list[tuple[Product, np.ndarray, Profile]]:
         return [
-            (Product(1.0, names), vector, profile)
-            for (names, profile), vector in self._vectors.items()
+            (product, vector, profile)
+            for (product, profile), vector in self._vectors.items()
             if vector.any()
         ]

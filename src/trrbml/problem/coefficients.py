@@ -1,14 +1,16 @@
 """The scalar functions of the parameters that weigh the terms of a problem."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from trrbml.errors import InputError, NoGradientError
+from trrbml.errors import InputError, NoGradientError, NotDefiniteError
 from trrbml.problem import checks
+from trrbml.problem.expressions import Expression
 from trrbml.problem.parameters import Box
 
 
@@ -51,13 +53,56 @@ class Coefficient:
 
 @dataclass(frozen=True)
 class Product:
-    """A number times any number of parameters."""
+    """A number times any number of parameters, and of formulas in the parameters."""
 
     factor: float = 1.0
     names: tuple[str, ...] = ()
+    formulas: tuple[Expression, ...] = ()
+
+    @classmethod
+    def of(cls, expression: Expression) -> "Product":
+        """Take the numbers and the plain parameters out of an expression's outermost product."""
+        Pair = tuple[Expression, Product]
+
+        def leaf(token: float | str) -> Pair:
+            return Expression.of(token), cls(1.0, (token,)) if isinstance(token, str) else cls(
+                token
+            )
+
+        def apply(name: str, *arguments: Pair) -> Pair:
+            whole = Expression.applied(name, *(part for part, _ in arguments))
+            (_, first), (last, second) = arguments[0], arguments[-1]
+            if name == "*":
+                return whole, first * second
+            if name == "negative":
+                return whole, first * cls(-1.0)
+            if name == "/" and last.number:
+                return whole, replace(first, factor=first.factor / last.number)
+            return whole, cls(formulas=(whole,))
+
+        return expression.fold(leaf, apply)[1]
 
     def __mul__(self, other: "Product") -> "Product":
-        return Product(self.factor * other.factor, tuple(sorted(self.names + other.names)))
+        return Product(
+            self.factor * other.factor,
+            tuple(sorted(self.names + other.names)),
+            tuple(sorted(self.formulas + other.formulas, key=repr)),
+        )
+
+    @property
+    def varying(self) -> "Product":
+        """The same without its number."""
+        return Product(1.0, self.names, self.formulas)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The parameters that it depends on."""
+        return self.names + tuple(name for formula in self.formulas for name in formula.names)
+
+    def at(self, values: Mapping[str, float]) -> float:
+        """Evaluate at parameters that are given by name."""
+        factors = [values[name] for name in self.names] + [f.value(values) for f in self.formulas]
+        return float(self.factor * math.prod(factors))
 
 
 Weight = Coefficient | Product
@@ -68,7 +113,7 @@ def weight(label: str, given: Any, box: Box) -> Weight:
     if isinstance(given, str):
         given = Product(1.0, (given,))
     if isinstance(given, Product):
-        for name in given.names:
+        for name in given.parameters:
             box.index(label, name)
     if isinstance(given, Weight):
         return given
@@ -90,11 +135,17 @@ class Weights:
         ]
         products = [Product(0.0) if isinstance(w, Coefficient) else w for w in self]
         self._factors = np.array([product.factor for product in products])
-        # Each row lists a product's parameters, filled up with the index of a trailing one.
-        degree = max((len(product.names) for product in products), default=0)
-        self._indices = np.full((len(products), degree), box.size)
+        self._formulas = {f: label for label, w in labelled for f in getattr(w, "formulas", ())}
+        # Each row lists a product's factors, by their place among the parameters, the formulas and
+        # a trailing one.
+        self._places: dict[str | Expression, int] = {**box.places} | {
+            f: box.size + i for i, f in enumerate(self._formulas)
+        }
+        degree = max((len(p.names + p.formulas) for p in products), default=0)
+        self._indices = np.full((len(products), degree), len(self._places))
         for row, product in zip(self._indices, products, strict=True):
-            row[: len(product.names)] = [box.names.index(name) for name in product.names]
+            places = [self._places[factor] for factor in product.names + product.formulas]
+            row[: len(places)] = places
 
     def __iter__(self) -> Iterator[Weight]:
         return (entry for _, entry in self.labelled)
@@ -103,7 +154,7 @@ class Weights:
         return len(self.labelled)
 
     def values(self, mu: np.ndarray) -> np.ndarray:
-        values = self._factors * np.append(mu, 1.0)[self._indices].prod(axis=1)
+        values = self._factors * self._all_factors(mu)[self._indices].prod(axis=1)
         for index, label, entry in self._functions:
             assert isinstance(entry, Coefficient)
             values[index] = checks.number(_at(label, "value", mu), entry.value(mu.copy()))
@@ -111,19 +162,45 @@ class Weights:
 
     def gradients(self, mu: np.ndarray) -> np.ndarray:
         """Return the gradients, with a row for each term."""
-        gradients = np.zeros((len(self), self._size + 1))
-        factors, rows = np.append(mu, 1.0)[self._indices], np.arange(len(self))
+        gradients = np.zeros((len(self), len(self._places) + 1))
+        factors, rows = self._all_factors(mu)[self._indices], np.arange(len(self))
         for position, columns in enumerate(self._indices.T):
             others = np.delete(factors, position, axis=1).prod(axis=1)
             gradients[rows, columns] += self._factors * others
+        for formula, label in self._formulas.items():
+            for name, slope in formula.gradient(self._variables(formula, mu)).items():
+                if not math.isfinite(slope):
+                    raise NoGradientError(f"{label}: {self._lacking('derivative', formula, mu)}")
+                gradients[:, self._places[name]] += slope * gradients[:, self._places[formula]]
         for index, label, entry in self._functions:
             assert isinstance(entry, Coefficient)
             given = np.asarray(entry.gradient(mu.copy()))
             name = _at(label, "gradient", mu)
             if given.dtype.kind == "f" and not np.isfinite(given).all():
                 raise NoGradientError(f"{name}: must be finite, but holds NaN or infinity")
-            gradients[index, :-1] = checks.vector(name, given, self._size, "parameter")
-        return gradients[:, :-1]
+            gradients[index, : self._size] = checks.vector(name, given, self._size, "parameter")
+        return gradients[:, : self._size]
+
+    def _all_factors(self, mu: np.ndarray) -> np.ndarray:
+        values = []
+        for formula, label in self._formulas.items():
+            values.append(formula.value(self._variables(formula, mu)))
+            if not math.isfinite(values[-1]):
+                raise NotDefiniteError(f"{label}: {self._lacking('value', formula, mu)}")
+        return np.append(mu, [*values, 1.0])
+
+    def _variables(self, formula: Expression, mu: np.ndarray) -> dict[str, float]:
+        return {name: mu[self._places[name]] for name in formula.names}
+
+    def _lacking(self, what: str, formula: Expression, mu: np.ndarray) -> str:
+        return (
+            f"an expression has no finite {what} at {listed_values(self._variables(formula, mu))}"
+        )
+
+
+def listed_values(values: Mapping[str, float]) -> str:
+    """Word the values of some parameters, for a message."""
+    return ", ".join(f"{name} = {value:g}" for name, value in values.items())
 
 
 def _at(label: str, part: str, mu: np.ndarray) -> str:

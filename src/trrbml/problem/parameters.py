@@ -66,6 +66,28 @@ class Parameter:
             _check_inside(self, "start", self.start)
 
 
+@dataclass(frozen=True)
+class History:
+    """An unknown function of time, which is linear between its knots and constant beyond."""
+
+    name: str
+    times: tuple[float, ...]
+    """The knots, on the user's clock."""
+    smoothed: bool
+    """Whether a fit penalises its roughness, as far as the data call for."""
+
+    def knot(self, index: int) -> str:
+        """Return the name of the parameter that is the value at a knot."""
+        return f"{self.name}[{index}]"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Knot(Parameter):
+    """The value of a history at one of its knots. The model is linear in it."""
+
+    history: History
+
+
 def _check_inside(parameter: Parameter, argument: str, value: float) -> None:
     if not parameter.lower <= value <= parameter.upper:
         raise InputError(
@@ -84,17 +106,29 @@ class Box:
             if not isinstance(parameter, Parameter):
                 raise InputError(f"parameters[{index}]: expected a Parameter, got {parameter!r}")
         self.names = tuple(parameter.name for parameter in self.parameters)
-        for name in self.names:
-            if self.names.count(name) > 1:
+        self.places = {name: index for index, name in enumerate(self.names)}
+        for index, name in enumerate(self.names):
+            if self.places[name] != index:
                 raise InputError(f"parameters: the name {name!r} is a duplicate")
+        self.is_knot = np.array([isinstance(each, Knot) for each in self.parameters], bool)
+        stated = {
+            each.history.name: each.history for each in self.parameters if isinstance(each, Knot)
+        }
+        self.histories = {
+            history: np.array([self.places[history.knot(i)] for i in range(len(history.times))])
+            for history in stated.values()
+        }
+        """Each history, and the places of its knots among the parameters."""
         self.size = len(self.names)
         self.lower = np.array([parameter.lower for parameter in self.parameters])
         self.upper = np.array([parameter.upper for parameter in self.parameters])
-        self.logarithmic = (self.lower > 0) & (self.upper >= _LOGARITHMIC * self.lower)
+        self.logarithmic = (
+            (self.lower > 0) & (self.upper >= _LOGARITHMIC * self.lower) & ~self.is_knot
+        )
         self.signed = (self.lower < 0) & (self.upper > 0)
         self.nearest_zero = self.clip(np.zeros(self.size))
         farthest = np.maximum(np.abs(self.lower), np.abs(self.upper))
-        self.open_ended = farthest / _OPEN_ENDED > np.abs(self.nearest_zero)
+        self.open_ended = (farthest / _OPEN_ENDED > np.abs(self.nearest_zero)) & ~self.is_knot
         """Which ranges leave the order of magnitude open, as all do that include zero."""
         self._origin = self._warp(self.lower)
         self._width = self._warp(self.upper) - self._origin
@@ -135,8 +169,12 @@ class Box:
         return np.clip(mu, self.lower, self.upper)
 
     def point(self, argument: str, value: Any) -> np.ndarray:
-        """Check parameter values, given in order or by name. Names left out take their start."""
+        """Check parameter values, given in order or by name. Names left out take their start.
+
+        The name of a history takes one value for all its knots, or one for each.
+        """
         if isinstance(value, Mapping):
+            value = self._by_knot(argument, value)
             for name in value:
                 self.index(argument, name)
             value = [value.get(*pair) for pair in zip(self.names, self.start, strict=True)]
@@ -149,10 +187,25 @@ class Box:
         return mu
 
     def index(self, argument: str, name: str) -> int:
-        if name not in self.names:
-            hint = suggestion(str(name), self.names)
+        if name not in self.places:
+            scalars = [each.name for each in self.parameters if not isinstance(each, Knot)]
+            hint = suggestion(str(name), [*scalars, *(each.name for each in self.histories)])
             raise InputError(f"{argument}: unknown parameter {name!r}; {hint}")
-        return self.names.index(name)
+        return self.places[name]
+
+    def by_name(self, mu: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.names, mu.tolist(), strict=True))
+
+    def _by_knot(self, argument: str, values: Mapping[str, Any]) -> dict[str, Any]:
+        values = dict(values)
+        for history, places in self.histories.items():
+            if history.name in values:
+                label = f"{argument}, {history.name!r}"
+                given = checks.array(label, values.pop(history.name))
+                given = np.full(len(places), given) if given.ndim == 0 else given
+                knots = checks.vector(label, given, len(places), "knot")
+                values = {history.knot(i): x for i, x in enumerate(knots.tolist())} | values
+        return values
 
     def _warp(self, mu: np.ndarray) -> np.ndarray:
         return np.log(mu, where=self.logarithmic, out=np.array(mu, dtype=float))

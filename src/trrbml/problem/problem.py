@@ -13,6 +13,7 @@ from trrbml.problem.experiment import Experiment, Inputs, Steady
 from trrbml.problem.objective import Objective, Readings, observations
 from trrbml.problem.parameters import Box, Parameter
 from trrbml.problem.prior import Tikhonov, prior
+from trrbml.problem.quantities import Quantities
 from trrbml.problem.refinement import Course, Refinement
 from trrbml.problem.terms import MatrixTerms, VectorTerms
 from trrbml.schemes.euler import ImplicitEuler
@@ -86,6 +87,8 @@ class Problem:
     2.0
     """
 
+    quantities = Quantities()
+    """A problem file may add constants, derived quantities and units."""
     _frozen = False
     _inputs: Inputs | None = None
     """A subclass sets this first if it knows the inputs between the steps."""
