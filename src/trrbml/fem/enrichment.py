@@ -72,7 +72,7 @@ class Enrichment:
         solution = self._solution
         found = [self._unbalanced, solution.system.outputs(solution.thetas, nodal, direct=False)]
         found += map(self.times, self._seen, (nodal, bubbles))
-        return self.axis.expand(total(found).dense())
+        return self.axis.expand(solution.lag(total(found)).dense())
 
     def _terms(self) -> Iterator[Term]:
         """Yield the terms of A + iM, and add up the bubbles' loads meanwhile."""

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from trrbml.limits import check_memory
 from trrbml.models.misfits import ChannelMisfit, PointwiseMisfit, TableMisfit
 from trrbml.models.protocol import Misfit
-from trrbml.problem.observations import Observations, Series, Table
+from trrbml.problem.observations import Observations, Series, Table, scaled_rows
 from trrbml.schemes.basis import TimeBasis
 from trrbml.schemes.protocol import Axis
 from trrbml.schemes.start import WithStart
@@ -41,7 +41,7 @@ def majorant(observations: Observations) -> sp.csr_array:
     expansion = WithStart.SQUARED_NORM if observations.operator.from_start else 1.0
     for table in observations.tables:
         # The squared norm of a matrix S is at most the largest row sum of |S|' |S|.
-        sampling = abs(observations.sampling(table))
+        sampling = abs(observations.scaled_sampling(table))
         gain = expansion * (sampling.T @ sampling.sum(axis=1)).max()
         if table.product is None:
             diagonal[table.columns] = gain * table.weights
@@ -81,12 +81,14 @@ def _by_channel(observations: Observations, axis: Axis) -> ChannelMisfit:
     vectors = axis.expand(np.eye(axis.size))
     factors = np.zeros((observations.size, axis.size, axis.size))
     targets, floor = np.zeros((observations.size, axis.size)), 0.0
-    alike: dict[bytes, list[Series]] = {}
+    alike: dict[bytes | int, list[Series]] = {}
     for series in observations.series():
-        alike.setdefault(series.times.tobytes(), []).append(series)
+        key = series.times.tobytes() if series.scales is None else series.output
+        alike.setdefault(key, []).append(series)
     for group in alike.values():
         values = np.array([series.values for series in group]).T
-        triangle, inside, outside = _least_squares(group[0].sampling, vectors, values)
+        sampling, values = (scaled_rows(a, group[0].scales) for a in (group[0].sampling, values))
+        triangle, inside, outside = _least_squares(sampling, vectors, values)
         for column, series in enumerate(group):
             factors[series.output, : len(triangle)] = np.sqrt(series.weight) * triangle
             targets[series.output, : len(triangle)] = np.sqrt(series.weight) * inside[:, column]

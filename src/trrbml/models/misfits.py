@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from trrbml.linalg.field import Field, total, zero
 from trrbml.problem.losses import robust, step_weights
-from trrbml.problem.observations import Observations, Table
+from trrbml.problem.observations import Observations, Table, scaled_rows
 from trrbml.schemes.protocol import Axis
 
 _SMALL_FIELD = 100_000
@@ -133,9 +133,9 @@ class _SampledTable:
     def __init__(self, observations: Observations, table: Table) -> None:
         self.weigh, values = table.weigh, table.rows().dense()
         self.columns = slice(None) if len(table.columns) == observations.size else table.columns
-        self.target = np.nan_to_num(values)
+        self.target = scaled_rows(np.nan_to_num(values), table.scales)
         self._measured = ~np.isnan(values) if table.has_gaps else None
-        self._sampling = observations.sampling(table)
+        self._sampling = observations.scaled_sampling(table)
         self._transpose = self._sampling.T
 
     def sample(self, values: np.ndarray) -> np.ndarray:

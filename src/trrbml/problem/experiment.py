@@ -64,7 +64,7 @@ class Experiment:
         """Return the coefficients of all its terms."""
         operator = self.observations.operator
         groups = self.mass, self.stiffness, self.sources, operator, operator.direct
-        return [group.weights for group in groups]
+        return [*(group.weights for group in groups), operator.lags]
 
     def check_semidefinite(self, mu: np.ndarray) -> None:
         self.mass.check_semidefinite(mu)

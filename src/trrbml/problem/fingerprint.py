@@ -41,6 +41,7 @@ def fingerprint(problem: Problem) -> dict[str, Summary]:
         return coefficients(terms.weights) + _each([*terms.vectors, *terms.profiles])
 
     start = initial.values if isinstance(initial, Steady) else initial
+    lags = coefficients(operator.lags) + [str(output) for output in operator.lagging]
     summary = {
         "parameters": [*box.names, *_each(box.lower), *_each(box.upper)],
         "time steps": [str(problem.steps), *_each([problem.dt])],
@@ -48,7 +49,7 @@ def fingerprint(problem: Problem) -> dict[str, Summary]:
         "stiffness": matrices(experiment.stiffness),
         "sources": vectors(experiment.sources),
         "initial state": [type(initial).__name__, *_each([start])],
-        "sensors": matrices(operator) + vectors(operator.direct),
+        "sensors": matrices(operator) + vectors(operator.direct) + lags,
         "penalty": _each(problem.prior.summary(probes)),
     }
     if (objective := problem.objective) is not None:

@@ -105,6 +105,10 @@ class Channel:
     """The noise's standard deviation, where the user knows it. Residuals are divided by it."""
     offset: float = 0.0
     """This is added to the output, so that the state may be a small change from a large value."""
+    scales: np.ndarray | None = None
+    """Where each reading has a sigma of its own, ``sigma`` over that one."""
+    lag: Product | None = None
+    """The time constant with which the sensor follows the model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +163,7 @@ def stated_data(objective: Tracking | Readings) -> Iterator[Any]:
         return
     for channel in objective.channels:
         yield from (channel.times - objective.start, channel.values - channel.offset, channel.sigma)
+        yield from () if channel.scales is None else [channel.scales]
 
 
 def _from_tracking(
@@ -196,6 +201,7 @@ def _from_readings(readings: Readings, box: Box, scheme: Scheme, size: int) -> O
     for _, matrix in terms:
         if matrix.shape != (len(channels), size):
             raise InputError(f"sensors: an observation matrix has the shape {matrix.shape}")
+    lags = {index: channel.lag for index, channel in enumerate(channels) if channel.lag}
     operator = OutputOperator(
         Weights([("sensors", weight("sensors", theta, box)) for theta, _ in terms], box),
         [checks.matrix("sensors", matrix) for _, matrix in terms],
@@ -205,11 +211,14 @@ def _from_readings(readings: Readings, box: Box, scheme: Scheme, size: int) -> O
         ),
         np.array([channel.offset for channel in channels]),
         from_start=True,
+        lags=Weights([(f"[sensors.{channels[i].name}] lag", lag) for i, lag in lags.items()], box),
+        lagging=np.array(list(lags), int),
     )
-    read_together: dict[bytes, list[int]] = {}
+    read_together: dict[bytes | int, list[int]] = {}
     for index, channel in enumerate(channels):
         if len(channel.times):
-            read_together.setdefault(channel.times.tobytes(), []).append(index)
+            key = channel.times.tobytes() if channel.scales is None else index
+            read_together.setdefault(key, []).append(index)
     tables = []
     for columns in read_together.values():
         group = [channels[index] for index in columns]
@@ -219,7 +228,8 @@ def _from_readings(readings: Readings, box: Box, scheme: Scheme, size: int) -> O
             raise InputError(f"sensor {group[0].name!r}: has readings outside the time grid")
         values = np.column_stack([channel.values - channel.offset for channel in group])
         weights = np.array([(channel.sigma or 1.0) ** -2 for channel in group])
-        tables.append(Table(times, np.array(columns), Field(None, values), weights))
+        table = Table(times, np.array(columns), Field(None, values), weights)
+        tables.append(replace(table, scales=group[0].scales))
     names, sigmas = [c.name for c in channels], [c.sigma for c in channels]
     return Observations(operator, scheme, tables, names, sigmas, readings.loss, readings.loss_scale)
 
@@ -231,7 +241,8 @@ def _fixed_operator(
     offsets = _observed(observe, initial[None])[0]
     direct = VectorTerms.checked("sensors", [], box, len(offsets), scheme.steps + 1)
     weights = Weights([("sensors", Product())], box)
-    return OutputOperator(weights, [observe], [False], direct, offsets, from_start=False)
+    prompt = Weights([], box), np.empty(0, int)
+    return OutputOperator(weights, [observe], [False], direct, offsets, False, *prompt)
 
 
 def _check_shapes(tracking: Tracking, scheme: ImplicitEuler, size: int) -> None:

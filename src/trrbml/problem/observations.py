@@ -7,7 +7,7 @@ problem is built, and nothing beyond this package tells them apart.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,6 +38,9 @@ class OutputOperator:
     offsets: np.ndarray
     from_start: bool
     """Whether the model computes the outputs at step 0 too. If not, they equal the offsets."""
+    lags: Weights
+    lagging: np.ndarray
+    """The outputs that follow that sum with a time constant, in the order of the ``lags``."""
 
     @property
     def size(self) -> int:
@@ -60,6 +63,8 @@ class Table:
     """W itself, where it is not diagonal."""
     axis: StepAxis | None = None
     """For simulated readings, the axis on which ``values`` holds their coordinates."""
+    scales: np.ndarray | None = None
+    """Where the noise differs by row, the factor that brings each row's to the stated sigma."""
 
     def rows(self) -> Field:
         """Return the readings with a row for each time."""
@@ -87,6 +92,9 @@ class Series(NamedTuple):
     """The standard deviation of the noise, where the user gave it."""
     loss_scale: float | None
     """The residual beyond which a robust loss is linear, or None for least squares."""
+    scales: np.ndarray | None = None
+    """Where each reading has a sigma of its own, ``sigma`` over that one. The misfit multiplies
+    each residual by this first, so that all have the same noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +146,10 @@ class Observations:
         matrix = self.scheme.sampling(table.times)
         return matrix if self.operator.from_start else matrix[:, 1:]
 
+    def scaled_sampling(self, table: Table) -> sp.csr_array:
+        """Return the same with each row times its scale, as the misfit takes it."""
+        return scaled_rows(self.sampling(table), table.scales)
+
     def series(self, outputs: Sequence[int] | None = None) -> Iterator[Series]:
         """Yield the readings of these outputs, or of all, in the order of the outputs."""
         wanted = np.arange(self.size) if outputs is None else np.unique(outputs)
@@ -151,13 +163,14 @@ class Observations:
                     weight = float(table.weights[column])
                     places[int(table.columns[column])] = table, sampling, values, weight
         for output, (table, sampling, values, weight) in sorted(places.items()):
-            times, known = table.times, ~np.isnan(values)
+            times, scales, known = table.times, table.scales, ~np.isnan(values)
             if not known.all():
+                assert scales is None
                 times, values, sampling = times[known], values[known], sampling[known]
             if len(values):
                 sigma = None if self.sigmas is None else self.sigmas[output]
                 scale = self._loss_scale(values, sigma)
-                yield Series(output, times, values, sampling, weight, sigma, scale)
+                yield Series(output, times, values, sampling, weight, sigma, scale, scales)
 
     def _loss_scale(self, values: np.ndarray, sigma: float | None) -> float | None:
         if self.loss == "squares":
@@ -165,3 +178,8 @@ class Observations:
         if self.loss_scale is None:
             return default_scale(values, sigma)
         return self.loss_scale * (sigma or 1.0)
+
+
+def scaled_rows(rows: Any, scales: np.ndarray | None) -> Any:
+    """Multiply each row of an array or a sparse matrix by its scale, if there are any."""
+    return rows if scales is None else sp.diags_array(scales, format="csr") @ rows

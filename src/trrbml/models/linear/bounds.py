@@ -102,13 +102,24 @@ class _Bounds(ABC):
         load = self._residuals.primal((thetas, self._coordinates, True))
         direct = 0.0
         if solution.in_output_operator[index]:
-            direct = self._output_norm(solution.direct_derivative(index))
+            direct = self._output_norm(solution.lag(solution.direct_derivative(index)))
         # The exact derivatives of the state and of the outputs are no larger than these.
         of_state = self._stability * (load + constants.operator_norm(thetas) * self.delta_primal)
         of_outputs = self._root_gamma_d * of_state + direct
-        of_outputs += constants.observation_norm(thetas) * self.delta_primal
-        rest = 2 * (self._root_misfit + error.outputs) * error.output_derivative(thetas, of_state)
+        of_outputs += self._sensor_change(thetas) * self.delta_primal
+        inexact = (
+            error.output_derivative(thetas, of_state) + self._lag_change(thetas) * error.outputs
+        )
+        rest = 2 * (self._root_misfit + error.outputs) * inexact
         return self.delta_derivative(index, load, direct) + rest + 2 * error.outputs * of_outputs
+
+    def _lag_change(self, derivatives: Thetas) -> float:
+        return self._solution.lag.derivative_norm(derivatives.lag, self._constants.derivative_norm)
+
+    def _sensor_change(self, derivatives: Thetas) -> float:
+        """Bound the derivative of the map from the state to the outputs."""
+        lag = self._lag_change(derivatives) * self._root_gamma_d
+        return self._constants.observation_norm(derivatives) + lag
 
     def _output_norm(self, outputs: Field) -> float:
         return math.sqrt(abs(self._solution.system.misfit.gram([outputs])[0, 0]))
@@ -166,7 +177,8 @@ class ReducedBounds(_Bounds):
         """
         constants, thetas = self._constants, self._thetas(index)
         adjoint_load = self._residuals.adjoint(thetas, self._solution)
-        sensors = direct + constants.observation_norm(thetas) * self.delta_primal
+        adjoint_load += 2 * self._root_misfit * self._lag_change(thetas) * self._root_gamma_d
+        sensors = direct + self._sensor_change(thetas) * self.delta_primal
         return (
             primal_load * self.delta_adjoint
             + adjoint_load * self.delta_primal
@@ -227,6 +239,6 @@ class KernelBounds(_Bounds):
         """
         solution, outputs = self._solution, self._root_gamma_d * self.delta_primal
         error = self._root_gamma_d * self.delta_sensitivity(index)
-        error += self._constants.observation_norm(self._thetas(index)) * self.delta_primal
+        error += self._sensor_change(self._thetas(index)) * self.delta_primal
         size = self._output_norm(solution.output_derivative(index, solution.sensitivity(index)))
         return 2 * (math.sqrt(solution.misfit) + outputs) * error + 2 * outputs * size

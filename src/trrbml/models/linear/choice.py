@@ -44,9 +44,11 @@ def choose_solver(
     scheme = experiment.scheme
     if solver == "march":
         return "march", scheme
+    # The bound on what a basis in time leaves out does not cover a sensor's lag.
+    prompt = not len(experiment.observations.operator.lagging)
     if isinstance(scheme, Galerkin):
-        return _on_uneven_grid(scheme, experiment.size, profiles, solver, once)
-    most = _MOST_PROFILES
+        return _on_uneven_grid(scheme, experiment.size, profiles, solver, once or not prompt)
+    most = _MOST_PROFILES * prompt
     if solver == "auto":
         most = min(most, scheme.steps // _STEPS_PER_PROFILE)
     spanning = independent(profiles, scheme.steps, most) if most else None

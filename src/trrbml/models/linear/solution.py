@@ -8,6 +8,7 @@ import numpy as np
 
 from trrbml.errors import NotDefiniteError
 from trrbml.linalg.field import Field, total
+from trrbml.models.linear.lag import Lag
 from trrbml.models.linear.system import System, Thetas
 from trrbml.models.protocol import FULL_ACCURACY, Linearisation
 from trrbml.problem.prior import Prior
@@ -29,6 +30,7 @@ class LinearSolution:
     ) -> None:
         self.system, self.prior, self.mu = system, prior, mu
         self.thetas = system.terms.values(mu)
+        self.lag = Lag(system.terms.axis, system.terms.operator.lagging, self.thetas.lag)
         self.tolerance = self.adjoint_tolerance = tolerance if system.iterative else FULL_ACCURACY
 
     def refine(self, tolerance: float, adjoint_tolerance: float) -> None:
@@ -70,14 +72,14 @@ class LinearSolution:
 
     @cached_property
     def outputs(self) -> Field:
-        return self.system.outputs(self.thetas, self.primal)
+        return self.lag(self.system.outputs(self.thetas, self.primal))
 
     @cached_property
     def _misfit(self) -> tuple[float, Field]:
         value, derivative = self.system.misfit.evaluate(self.outputs)
         if not np.isfinite(value):
             raise NotDefiniteError(f"objective: overflows at the parameters {self.mu.tolist()}")
-        return value, derivative
+        return value, self.lag(derivative, adjoint=True)
 
     @property
     def misfit(self) -> float:
@@ -85,7 +87,7 @@ class LinearSolution:
 
     @property
     def misfit_derivative(self) -> Field:
-        """The misfit's derivative by the outputs."""
+        """The misfit's derivative by what the sensors would read without their lags."""
         return self._misfit[1]
 
     @cached_property
@@ -148,11 +150,15 @@ class LinearSolution:
     def in_output_operator(self) -> np.ndarray:
         """Which parameters the outputs depend on other than through the state."""
         thetas = self.theta_gradients
-        return np.logical_or(thetas.observe.any(axis=0), thetas.direct.any(axis=0))
+        return np.count_nonzero(np.vstack([thetas.observe, thetas.direct, thetas.lag]), axis=0) > 0
 
     def direct_derivative(self, index: int) -> Field:
-        """Return the outputs' derivative by a parameter, at a fixed state."""
-        return self.system.outputs(self.theta_gradients.column(index), self.primal)
+        """Return the outputs' derivative by a parameter, at a fixed state and before the lags."""
+        thetas = self.theta_gradients.column(index)
+        parts = [self.system.outputs(thetas, self.primal)]
+        if thetas.lag.any():
+            parts.append(self.lag.change(thetas.lag, self.outputs))
+        return total(parts)
 
     def sensitivity(self, index: int) -> Field:
         """Return the state's derivative by a parameter."""
@@ -175,7 +181,7 @@ class LinearSolution:
         parts = [self.system.outputs(self.thetas, sensitivity, direct=False)]
         if self.in_output_operator[index]:
             parts.append(self.direct_derivative(index))
-        return total(parts)
+        return self.lag(total(parts))
 
     def output_derivatives(self, tolerance: float = FULL_ACCURACY) -> list[Field]:
         fields = chain.from_iterable(self.sensitivity_batches(tolerance))

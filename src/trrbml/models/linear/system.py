@@ -34,6 +34,7 @@ class Thetas(NamedTuple):
     load: np.ndarray
     observe: np.ndarray
     direct: np.ndarray
+    lag: np.ndarray
 
     def column(self, index: int) -> "Thetas":
         """Pick the derivatives by one parameter."""
@@ -80,7 +81,7 @@ class Terms:
             profiles = np.reshape(direct.profiles, (-1, steps + 1)).T
             self.direct = Field(self.axis.coordinates(profiles), direct.vectors)
         groups = experiment.mass, experiment.stiffness, loads, self.operator, direct
-        labelled = [group.weights.labelled for group in groups]
+        labelled = [*(group.weights.labelled for group in groups), self.operator.lags.labelled]
         self._weights = Weights([term for group in labelled for term in group], box)
         ends = np.cumsum([len(group) for group in labelled])
         self._groups = [slice(*pair) for pair in zip((0, *ends), ends, strict=False)]
@@ -165,7 +166,7 @@ class System(ABC):
         return total([part for part in parts if len(part.space)] or parts[:1])
 
     def outputs(self, thetas: Thetas, state: Field, direct: bool = True) -> Field:
-        """Apply the output operator, which without its ``direct`` terms is linear."""
+        """Apply the output operator up to the lags. Without its ``direct`` terms it is linear."""
         parts = []
         for theta, matrix, of_rate in self._observations(thetas):
             part = (state if matrix is None else state.in_space(_through(matrix))).scaled(theta)
