@@ -1,6 +1,7 @@
 """Implicit Euler on a uniform grid, the time scheme of the paper's equation (1)."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -52,6 +53,14 @@ class ImplicitEuler(Untruncated):
 
     def coordinates(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.interp(self.times()[1:], times, values)
+
+    def projection(
+        self, function: Callable[[np.ndarray], np.ndarray], breaks: np.ndarray
+    ) -> np.ndarray:
+        return function(self.locations())
+
+    def locations(self) -> np.ndarray:
+        return self.times()[1:]
 
     def step_at(self, times: np.ndarray) -> np.ndarray:
         return np.full(len(times), self.dt)

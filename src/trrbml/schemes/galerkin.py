@@ -10,6 +10,7 @@ rises, T + T' is still a sum of squared jumps and end values, and so is semidefi
 """
 
 import math
+from collections.abc import Callable
 from functools import cache, cached_property
 from itertools import pairwise
 
@@ -79,6 +80,21 @@ class Galerkin(Untruncated):
         return np.outer(self._scales, np.eye(self._order)[0]).ravel()
 
     def coordinates(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return self._projection(
+            lambda at: np.interp(at, times, values), times, self.degree // 2 + 1
+        )
+
+    def projection(
+        self, function: Callable[[np.ndarray], np.ndarray], breaks: np.ndarray
+    ) -> np.ndarray:
+        return self._projection(function, breaks, self.degree + 2)
+
+    def locations(self) -> np.ndarray:
+        return np.repeat(self.edges[:-1] + self._lengths / 2, self._order)
+
+    def _projection(
+        self, function: Callable[[np.ndarray], np.ndarray], times: np.ndarray, gauss_points: int
+    ) -> np.ndarray:
         """Match the value at the end of each cell, and all moments but the highest.
 
         This Radau projection conserves energy, and its T is the projection of the derivative.
@@ -86,15 +102,13 @@ class Galerkin(Untruncated):
         edges, cells = self.edges, len(self._lengths)
         knots = np.union1d(edges, times[(times > 0) & (times < self.span)])
         cell = np.searchsorted(edges, knots[:-1], side="right") - 1
-        nodes, weights = _gauss(self.degree // 2 + 1)
+        nodes, weights = _gauss(gauss_points)
         pieces = np.diff(knots)[:, None]
         points = knots[:-1, None] + pieces * (nodes + 1) / 2
         widths = np.diff(edges)[cell, None]
-        ends = np.interp(edges[1:], times, values)
+        ends = function(edges[1:])
         # Taken from the value at the cell's end, a constant has no moments, even by rounding.
-        weighted = (
-            (np.interp(points, times, values) - ends[cell, None]) * pieces / widths * weights / 2
-        )
+        weighted = (function(points) - ends[cell, None]) * pieces / widths * weights / 2
         shapes = self._shapes((points - edges[cell, None]) / widths)
         moments = np.einsum("pg,pgi->ip", weighted, shapes)
         found = np.array([np.bincount(cell, moment, cells) for moment in moments]).T

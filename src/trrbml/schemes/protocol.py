@@ -4,7 +4,7 @@ A time scheme turns M u' + A u = f into the matrix equation T U M + U A = load, 
 for each coordinate in time. The error bounds need only that T + T' is positive semidefinite.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -82,6 +82,14 @@ class Scheme(StepAxis, Protocol):
 
     def coordinates(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the coordinates of a function that is linear between points, constant beyond."""
+
+    def projection(
+        self, function: Callable[[np.ndarray], np.ndarray], breaks: np.ndarray
+    ) -> np.ndarray:
+        """Return the coordinates of a function that is smooth, and bends little, between breaks."""
+
+    def locations(self) -> np.ndarray:
+        """Return, for each coordinate, a time in the step that it belongs to."""
 
     def sampling(self, times: np.ndarray) -> sp.csr_array:
         """Return the matrix that takes step 0 and the coordinates to the values at these times."""
