@@ -24,6 +24,7 @@ nav:
       - python.md
       - uncertainty.md
       - pictures.md
+      - joint-fits.md
       - many-runs.md
   - Background:
       - reference.md

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from trrbml.models.tiers import ReducedModel as ReducedModel
     from trrbml.optimize.options import Options as Options
     from trrbml.problem.coefficients import Coefficient as Coefficient
+    from trrbml.problem.joint import joint as joint
     from trrbml.problem.objective import Tracking as Tracking
     from trrbml.problem.parameters import Parameter as Parameter
     from trrbml.problem.prior import Tikhonov as Tikhonov
@@ -49,6 +50,7 @@ _HOMES = {
     "Tracking": "trrbml.problem.objective",
     "export_fields": "trrbml.files.export",
     "heat_problem": "trrbml.files.problems",
+    "joint": "trrbml.problem.joint",
     "load": "trrbml.files.problems",
     "load_checkpoint": "trrbml.runs.checkpoint",
     "load_result": "trrbml.runs.result_file",

@@ -3,9 +3,11 @@ import signal
 import socket
 import threading
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 import pytest
+from bars import Bar
 
 import trrbml
 from trrbml import InputError
@@ -170,3 +172,67 @@ def test_an_unreachable_scheduler_is_reported(tmp_path, monkeypatch):
 def test_a_malformed_address_is_refused(tmp_path, address):
     with pytest.raises(InputError, match="expected an address as tcp://HOST:PORT"):
         multistart(watched(tmp_path), 2, scheduler=address)
+
+
+def experiments(folder, fatal_call=None):
+    """Two experiments that note who solves them. A worker may die at one of the solves."""
+    client, log = os.getpid(), folder / "solves"
+
+    def problem(bar):
+        index = bar.names.index("k")
+
+        def conductivity(mu):
+            if os.getpid() != client:
+                with log.open("a") as file:
+                    print(os.getpid(), file=file)
+                if len(log.read_text().split()) >= (fatal_call or np.inf):
+                    with suppress(FileExistsError):
+                        (folder / "killed").mkdir()
+                        os.kill(os.getpid(), signal.SIGKILL)
+            return mu[index]
+
+        coefficient = trrbml.Coefficient(conductivity, lambda mu: np.eye(2)[index])
+        # The workers cannot import the tests, so nothing of theirs may travel by reference.
+        stated = bar.problem()
+        sources = [(bar.power, bar.heater, bar.profile)]
+        grid = {"dt": bar.dt, "steps": stated.steps, "objective": stated.objective}
+        return trrbml.Problem(
+            stated.parameters, bar.mass, [(coefficient, bar.stiffness)], sources, **grid
+        )
+
+    volts = Bar("pk", "p", size=40, steps=2000, gain=1e-3, noise=5e-6, seed=1)
+    return trrbml.joint([problem(Bar("kq", noise=0.02)), problem(volts)])
+
+
+@pytest.mark.parametrize("fatal_call", [None, 4])
+def test_experiments_are_solved_on_all_workers_with_the_same_numbers(cluster, tmp_path, fatal_call):
+    problem = experiments(tmp_path, fatal_call)
+    with distributed.Client(cluster, set_as_default=False) as client:
+        client.wait_for_workers(2)
+    remote = trrbml.minimize(problem, scheduler=cluster.scheduler_address)
+    local = trrbml.minimize(problem)
+    assert remote.certified and remote.solver == "krylov and march"
+    assert (remote.x.tolist(), remote.fun) == (local.x.tolist(), local.fun)
+    assert (remote.evaluations, remote.weights) == (local.evaluations, local.weights)
+    assert len(set((tmp_path / "solves").read_text().split())) >= 2
+    assert (tmp_path / "killed").exists() == bool(fatal_call)
+    assert not [name for name in cluster.scheduler.worker_plugins if "trrbml" in name]
+
+
+def test_a_worker_reports_a_singular_model_as_a_local_solve_does(cluster):
+    singular = trrbml.Problem(
+        [trrbml.Parameter("k", 0.5, 3.4)],
+        mass=[[1, 1], [1, 1]],
+        stiffness=[("k", [[1, 1], [1, 1]])],
+        dt=0.5,
+        steps=2,
+        objective=trrbml.Tracking(np.ones((2, 2))),
+    )
+    with pytest.raises(InputError, match=r"^experiment 1: mass and stiffness: .* singular"):
+        trrbml.minimize(trrbml.joint([singular] * 2), scheduler=cluster.scheduler_address)
+
+
+def test_a_joint_fit_gives_up_on_an_empty_cluster(tmp_path, monkeypatch):
+    monkeypatch.setattr("trrbml.runs.cluster._WORKER_WAIT_SECONDS", 0.2)
+    with local_cluster(0) as empty, pytest.raises(InputError, match=r"^scheduler: .*no workers"):
+        trrbml.minimize(experiments(tmp_path), scheduler=empty.scheduler_address)

@@ -109,7 +109,7 @@ def test_version_one_loads_and_further_keys_are_ignored(tmp_path):
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        ({"version": 2, "stderr": 0}, "version 2.*upgrade"),
+        ({"version": 3, "stderr": 0}, "version 3.*upgrade"),
         ({"format": "other"}, "its format is 'other'"),
         ({"success": "yes"}, "success"),
         ({"stderr": {"k": 1.0}}, "disagree"),

@@ -68,6 +68,7 @@ def _global_options(
       trrbml inspect log.csv           see how a log is read; get its [data] section
       trrbml simulate part.toml        check the model by running it forward
       trrbml fit part.toml --out run   estimate its parameters
+      trrbml fit a.toml b.toml         fit several experiments together
 
     'trrbml fit --help' shows a whole problem file.
 
@@ -166,7 +167,14 @@ def simulate(
 
 @app.command()
 def fit(
-    file: File,
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE...",
+            help="The problem file, in TOML. Several are fitted together, and share the "
+            "parameters that have the same name.",
+        ),
+    ],
     method: Method = "auto",
     out: Out = None,
     resume: Resume = False,
@@ -180,8 +188,9 @@ def fit(
         str | None,
         typer.Option(
             metavar="ADDRESS",
-            help="Run on the Dask cluster at tcp://HOST:PORT; needs trrbml[dask]. A scheduler "
-            "runs whatever it is sent, so it belongs on a trusted network.",
+            help="Run the starts, or else the experiments of a joint fit, side by side on the Dask "
+            "cluster at tcp://HOST:PORT; needs trrbml[dask]. A scheduler runs whatever it is sent, "
+            "so it belongs on a trusted network.",
         ),
     ] = None,
     max_iterations: Annotated[
@@ -217,5 +226,7 @@ def fit(
     """
     from trrbml.cli import fitting
 
-    request = fitting.Request(method, out, resume, json, starts, scheduler, max_iterations)
-    raise typer.Exit(fitting.fit(file, request, export, at or None))
+    request = fitting.Request(
+        method, out, resume, json, starts, scheduler, max_iterations, joint=len(files) > 1
+    )
+    raise typer.Exit(fitting.fit(files, request, export, at or None))

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from trrbml.fem.problem import MeshProblem
 from trrbml.limits import BYTES_PER_UNKNOWN, check_memory
 from trrbml.optimize.methods import find_method
 from trrbml.optimize.options import Options
+from trrbml.problem.joint import joint
 from trrbml.problem.problem import Problem
 from trrbml.runs import tables
 from trrbml.runs.atomic import replacing
@@ -36,6 +38,7 @@ class Request:
     starts: int | None = None
     scheduler: str | None = None
     max_iterations: int | None = None
+    joint: bool = False
 
     def __post_init__(self) -> None:
         find_method(self.method)
@@ -44,17 +47,17 @@ class Request:
 
     @property
     def searches(self) -> bool:
-        return self.starts is not None or self.scheduler is not None
+        """On a cluster, one experiment is a search from one start. Several share the workers."""
+        return self.starts is not None or (self.scheduler is not None and not self.joint)
 
 
-def fit(file: Path, request: Request, export: Path | None, at: list[float] | None) -> int:
-    problem = paths.load(file)
-    with paths.naming_file(file):
-        _check_can_fit(problem)
-        check_fit(problem, request.method, None)
+def fit(files: list[Path], request: Request, export: Path | None, at: list[float] | None) -> int:
+    paths.check_distinct(files)
+    problem = joint([_load_to_fit(file, request.method) for file in files])
     paths.check_export(problem, export, at)
     checkpoint = _checkpoint_path(request)
-    with paths.naming_file(file, unless=request.out):
+    # A joint problem names the experiment in its own errors.
+    with nullcontext() if request.joint else paths.naming_file(files[0], unless=request.out):
         result, search = _solve(problem, None, request, checkpoint)
     record = _show(result, search, request)
     if request.out is not None:
@@ -88,6 +91,14 @@ def demo(request: Request) -> int:
     return 0 if result.success else 1
 
 
+def _load_to_fit(file: Path, method: str) -> Problem:
+    problem = paths.load(file)
+    with paths.naming_file(file):
+        _check_can_fit(problem)
+        check_fit(problem, method, None)
+    return problem
+
+
 def _check_can_fit(problem: MeshProblem) -> None:
     """Refuse a problem that lacks parameters or readings, in the terms of its file."""
     if not problem.box.size:
@@ -114,11 +125,8 @@ def _checkpoint_path(request: Request) -> Path | None:
         found, found_other = checkpoint.exists(), other.exists()
     if request.resume and not found:
         if found_other:
-            kind = (
-                "without --starts or --scheduler"
-                if request.searches
-                else "with --starts or --scheduler"
-            )
+            flags = "--starts" if request.joint else "--starts or --scheduler"
+            kind = f"without {flags}" if request.searches else f"with {flags}"
             raise InputError(
                 f"{other}: the checkpoint is from a run {kind}; start again without resuming"
             )
@@ -136,12 +144,12 @@ def _solve(
         "checkpoint": checkpoint,
         "resume": request.resume,
         "progress": True,
+        "scheduler": request.scheduler,
     }
     search = None
     with terminal.progress("Fitting"):
         if request.searches:
-            count = request.starts or 1
-            search = multistart(problem, count, scheduler=request.scheduler, **settings)
+            search = multistart(problem, request.starts or 1, **settings)
         result = search.best if search else minimize(problem, start, **settings)
         print("Estimating the errors ...", file=sys.stderr, flush=True)
         _ = result.stderr
@@ -169,9 +177,8 @@ def _print_summary(result: Result, minima: list[Minimum]) -> None:
     terminal.print_output(
         f"{'Converged' if result.success else 'Did not converge'}. {result.message}"
     )
-    terminal.print_table(tables.parameter_table(result))
-    if result.rms:
-        terminal.print_table(tables.sensor_table(result))
+    for table in tables.result_tables(result):
+        terminal.print_table(table)
     if minima:
         terminal.print_table(tables.minima_table(minima))
         if len(minima) > tables.MAX_MINIMA:
@@ -183,15 +190,12 @@ def _print_summary(result: Result, minima: list[Minimum]) -> None:
         f"and {result.timings['total']:.2f} s; evaluations: {counts}"
     )
     for name, grid in result.grid.items():
-        shares = [
-            abs(shift) / error
-            for shift, error in zip(
-                (grid["effect"] or {}).values(), result.stderr.values(), strict=False
-            )
-            if error
-        ]
+        shifts, errors = grid["effect"] or {}, result.stderr
+        shares = [abs(shift) / errors[key] for key, shift in shifts.items() if errors[key]]
         effect = f"; effect up to {max(shares):.2g} standard errors" if shares else ""
-        terminal.print_output(f"{name.capitalize()}: {grid['description']}{effect}")
+        experiment, colon, kind = name.rpartition(": ")
+        title = f"{kind.capitalize()}{' of ' * bool(colon)}{experiment}"
+        terminal.print_output(f"{title}: {grid['description']}{effect}")
     terminal.print_output(
         f"Method {result.method}, solver {result.solver}, back end {result.backend}"
     )

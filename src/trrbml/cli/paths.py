@@ -1,5 +1,6 @@
 """The commands share these steps: load a problem, check the output paths, and export fields."""
 
+import os
 import re
 import tempfile
 from collections.abc import Iterator
@@ -12,12 +13,20 @@ from trrbml.cli import terminal
 from trrbml.errors import FitCrashedError, InputError
 from trrbml.fem.problem import MeshProblem
 from trrbml.files import problems
-from trrbml.files.snapshots import Snapshots
+from trrbml.problem.problem import Problem
 
 
 def load(file: Path) -> MeshProblem:
     with terminal.progress(f"Reading {file}"):
         return problems.load(file)
+
+
+def check_distinct(files: list[Path]) -> None:
+    """Refuse a file that is named twice, as its readings would count as twice as many."""
+    resolved = [os.path.realpath(file) for file in files]
+    for index, file in enumerate(files):
+        if resolved[index] in resolved[:index]:
+            raise InputError(f"{file}: is named twice, which would make the errors too small")
 
 
 @contextmanager
@@ -51,19 +60,17 @@ def check_writable(*files: Path) -> None:
             raise InputError(f"{file.parent}: cannot be written: {error.strerror}") from None
 
 
-def check_export(problem: MeshProblem, path: Path | None, times: list[float] | None) -> None:
+def check_export(problem: Problem, path: Path | None, times: list[float] | None) -> None:
     if path is not None:
         from trrbml.files import export
 
-        export.check_export(Snapshots(problem, problem.box.start), path, times, "--at")
+        export.planned(problem, problem.box.start, path, times, "--at")
         check_writable(path)
     elif times:
         raise InputError("--at: needs --export PATH")
 
 
-def export(
-    problem: MeshProblem, mu: np.ndarray, path: Path | None, times: list[float] | None
-) -> None:
+def export(problem: Problem, mu: np.ndarray, path: Path | None, times: list[float] | None) -> None:
     if path is not None:
         from trrbml.files.export import export_fields
 

@@ -1,9 +1,10 @@
 """Write temperature fields for ParaView, as VTU files or an XDMF series."""
 
 import os
+import re
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import h5py
@@ -11,7 +12,8 @@ import meshio
 import numpy as np
 
 from trrbml.errors import InputError, file_errors
-from trrbml.files.snapshots import Snapshots
+from trrbml.files.snapshots import Snapshots, with_mesh
+from trrbml.problem.parts import Part
 from trrbml.problem.problem import Problem
 from trrbml.runs.atomic import replacing
 
@@ -31,7 +33,8 @@ def export_fields(
     Parameters
     ----------
     problem : Problem
-        A problem with a mesh, from `load` or `heat_problem`.
+        A problem with a mesh, from `load` or `heat_problem`. Of a `joint` problem, each experiment
+        with a mesh gets files of its own: ``T.vtu`` becomes ``T-a.vtu`` for ``a.toml``.
     mu : array_like or dict
         The parameters' values, in order or by name; for example ``result.x``.
     path : str or path-like
@@ -45,7 +48,7 @@ def export_fields(
     Returns
     -------
     list of pathlib.Path
-        The files that were written. The first is the one to open.
+        The files that were written. The first of an experiment is the one to open.
 
     Raises
     ------
@@ -69,8 +72,42 @@ def export_fields(
     >>> [file.name for file in files]
     ['T.pvd', 'T_0000.vtu', 'T_0001.vtu']
     """
-    path, snapshots = Path(path), Snapshots(problem, mu).refined()
-    chosen = check_export(snapshots, path, times)
+    written = []
+    for export in planned(problem, mu, Path(path), times):
+        with export.part.naming():
+            written += _write(export.snapshots.refined(), export.path, export.times)
+    return written
+
+
+class Export(NamedTuple):
+    """What is to be written of one experiment, and where."""
+
+    part: Part
+    snapshots: Snapshots
+    path: Path
+    times: list[float]
+
+
+def planned(
+    problem: Problem, mu: Any, path: Path, times: Any, label: str = "times"
+) -> list[Export]:
+    """Refuse what can be refused without solving the model, and settle the names and times."""
+    experiments, exports = with_mesh(problem), []
+    mu = problem.box.point("mu", mu)
+    if path.suffix.lower() not in _WRITERS:
+        raise InputError(f"{path}: unknown format; the name must end in .vtu, .pvd or .xdmf")
+    tags = [re.sub(r"\W+", "-", re.sub(r"\.toml\b", "", p.name)).strip("-") for p in experiments]
+    if len({tag.lower() for tag in tags}) < len(tags):
+        tags = [f"{tag}-{number}" for number, tag in enumerate(tags, 1)]
+    for part, tag in zip(experiments, tags, strict=True):
+        own = path.with_stem(f"{path.stem}-{tag}") if part.name else path
+        with part.naming():
+            snapshots = Snapshots(part.problem, mu[part.places])
+            exports.append(Export(part, snapshots, own, _checked(snapshots, own, times, label)))
+    return exports
+
+
+def _write(snapshots: Snapshots, path: Path, chosen: list[float]) -> list[Path]:
     # The files refer to each other by name, so they are written in a folder and then moved.
     with (
         replacing(first := _first_file(path, chosen)) as temporary,
@@ -85,11 +122,8 @@ def export_fields(
     return [first, *others]
 
 
-def check_export(snapshots: Snapshots, path: Path, times: Any, label: str = "times") -> list[float]:
-    """Refuse what can be refused without solving the model, and settle the times."""
+def _checked(snapshots: Snapshots, path: Path, times: Any, label: str) -> list[float]:
     ending = path.suffix.lower()
-    if ending not in _WRITERS:
-        raise InputError(f"{path}: unknown format; the name must end in .vtu, .pvd or .xdmf")
     if ending == ".xdmf":
         if ":" in path.name:
             raise InputError(f"{path}: the name of an XDMF file cannot hold a colon")

@@ -1,7 +1,7 @@
 """A solution's temperatures at the points of its mesh, at any time of the run."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from trrbml.errors import InputError
 from trrbml.fem.problem import MeshProblem
 from trrbml.models.linear.full import LinearModel
 from trrbml.problem import checks
+from trrbml.problem.parts import Part, parts
 from trrbml.problem.problem import Problem, adapted
 from trrbml.problem.trajectory import Trajectory
 from trrbml.solvers.threads import one_blas_thread
@@ -22,13 +23,24 @@ def step_times(problem: Problem) -> np.ndarray:
     return problem.experiment.start + problem.experiment.even_steps.times()
 
 
+def has_mesh(problem: Problem) -> bool:
+    return isinstance(problem, MeshProblem) and problem.mesh is not None
+
+
+def with_mesh(problem: Problem) -> list[Part]:
+    """Return the experiments that have a field, of which there must be at least one."""
+    known = parts(problem) if isinstance(problem, Problem) else ()
+    if not (found := [part for part in known if has_mesh(part.problem)]):
+        raise InputError("problem: has no mesh, and so no field to draw or export")
+    return found
+
+
 class Snapshots:
     """The temperature field as a function of the time in seconds. The model is solved once."""
 
     def __init__(self, problem: Problem, mu: Any) -> None:
-        if not isinstance(problem, MeshProblem):
-            raise InputError("problem: has no mesh, and so no field to draw or export")
-        self.problem, self._mu = problem, problem.box.point("mu", mu)
+        (part,) = with_mesh(problem)
+        self.problem, self._mu = cast(MeshProblem, part.problem), problem.box.point("mu", mu)
         self._times = step_times(problem)
 
     def __call__(self, time: float) -> np.ndarray:

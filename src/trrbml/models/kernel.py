@@ -66,7 +66,8 @@ class KernelInterpolation:
             self._samples = [(mu, self._reduced.at(mu).primal.dense()) for mu, _ in self._samples]
         return replaced
 
-    def bounds(self, solution: "KernelSolution") -> KernelBounds:
+    def bounds(self, solution: Solution) -> KernelBounds:
+        assert isinstance(solution, KernelSolution)
         return KernelBounds(self._reduced.residuals, solution)
 
     def _check_positive(self, mu: np.ndarray) -> None:

@@ -6,7 +6,7 @@ Gauss-Newton matrix. A ``Surrogate`` can also be enriched and bounded, and a ``L
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,10 @@ from trrbml.problem.coordinates import Coordinates
 from trrbml.problem.refinement import Course as Course
 from trrbml.schemes.protocol import FULL_ACCURACY as FULL_ACCURACY
 from trrbml.schemes.protocol import Axis
+
+_Item = TypeVar("_Item")
+_Outcome = TypeVar("_Outcome")
+_Shared = TypeVar("_Shared")
 
 
 class Misfit(Protocol):
@@ -85,14 +89,18 @@ class Solution(Protocol):
     def gauss_newton(self, tolerance: float = FULL_ACCURACY) -> np.ndarray:
         """Return the Hessian of J without the curvature of the residuals."""
 
-    def linearise(self) -> Linearisation:
-        """Return the outputs with their derivatives."""
-
     def refine(self, tolerance: float, adjoint_tolerance: float) -> None:
         """Solve the state and the adjoint at least this accurately from now on."""
 
     def check_differentiable(self) -> None:
         """Raise ``NoGradientError`` if a coefficient has no gradient here."""
+
+
+class ExperimentSolution(Solution, Protocol):
+    """The solution for one experiment, whose outputs are all on one time axis."""
+
+    def linearise(self) -> Linearisation:
+        """Return the outputs with their derivatives."""
 
 
 class Model(Protocol):
@@ -107,6 +115,12 @@ class FullModel(Model, Protocol):
 
     solver: str
     backend: str
+
+
+class ExperimentModel(FullModel, Protocol):
+    """The top tier of one experiment."""
+
+    def at(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> ExperimentSolution: ...
 
     def course(self, solution: Solution, chosen: list[int] | slice = slice(None)) -> Course:
         """Return the chosen outputs of one of this model's solutions, over the whole run."""
@@ -127,6 +141,18 @@ class ErrorBounds(Protocol):
     def reduction_error(self) -> float:
         """The part of ``value`` that a better surrogate could remove."""
 
+    @property
+    def state(self) -> float:
+        """The bound for the states, in the paper's norm."""
+
+
+class SurrogateBounds(ErrorBounds, Protocol):
+    """The bounds of a model that has an adjoint."""
+
+    @property
+    def adjoint(self) -> float:
+        """The bound for the adjoint, in the paper's norm."""
+
 
 class Surrogate(Model, Protocol):
     """A certified model that grows from the full model's solutions: the paper's Definition 5.2."""
@@ -140,7 +166,7 @@ class Surrogate(Model, Protocol):
     ) -> None:
         """Reproduce this full solution from now on, and with ``widely`` its neighbours too."""
 
-    def bounds(self, solution: Solution) -> ErrorBounds:
+    def bounds(self, solution: Solution) -> SurrogateBounds:
         """Bound the errors of one of this model's solutions."""
 
     def save(self) -> dict[str, np.ndarray]:
@@ -159,6 +185,24 @@ class Learner(Model, Protocol):
     def train(self) -> None:
         """Fit the model to the training data, if they have changed."""
 
+    def bounds(self, solution: Solution) -> ErrorBounds:
+        """Bound the errors of one of this model's solutions."""
+
+
+class Workers(Protocol):
+    """Other processes, which run tasks that may be repeated at any time."""
+
+    def share(self, value: _Shared) -> Callable[[], _Shared]:
+        """Send a value to every worker, and return a function that gives a task its copy."""
+
+    def run(self, slot: int, task: Callable[[], _Outcome]) -> _Outcome:
+        """Run a task, if possible on the worker that ran the last one of this ``slot``."""
+
+    def side_by_side(
+        self, function: Callable[[_Item], _Outcome], items: Sequence[_Item]
+    ) -> list[_Outcome]:
+        """Call a function for all items at once, so that the tasks that it runs overlap."""
+
 
 @dataclass(frozen=True)
 class Hierarchy:
@@ -167,3 +211,5 @@ class Hierarchy:
     full: FullModel
     reduce: Callable[[], Surrogate]
     learn: Callable[[Surrogate, Coordinates], Learner]
+    course: Callable[[Solution], Course] | None = None
+    """This gives the outputs of a full solution, if the problem is a single experiment."""

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from trrbml.errors import InputError
-from trrbml.models.hierarchy import check_solver
-from trrbml.models.kernel import TRAINING_SIZE, KernelInterpolation
+from trrbml.models.hierarchy import hierarchy
+from trrbml.models.kernel import TRAINING_SIZE
 from trrbml.models.linear.full import LinearModel
-from trrbml.models.linear.reduced import ReducedBasis
 from trrbml.models.protocol import Model
 from trrbml.problem import checks
 from trrbml.problem.coordinates import UnitBox
+from trrbml.problem.parts import JointProblem, parts
 from trrbml.problem.problem import Problem, adapted
 from trrbml.problem.trajectory import Trajectory
 from trrbml.solvers.threads import one_blas_thread
@@ -44,7 +44,8 @@ class Estimate:
     The errors e of state and adjoint are measured in the paper's norm, the root of
     dt * sum over k of e_k' X e_k. Here X = A + sigma M at the middle of the parameters' ranges,
     with sigma = sin(pi / (4 K + 2)) / dt, which is about 0.8 / (K dt), or 0 after a steady start.
-    A bound is infinite where the model is not coercive.
+    A bound is infinite where the model is not coercive. For a joint problem, the squared norms
+    of the experiments are summed.
 
     Attributes
     ----------
@@ -71,6 +72,8 @@ class FullOrderModel:
     Where the time grid or the mesh is left to trrbml, `solve`, `outputs` and `sensitivities` first
     refine it to the tolerance at the given parameters. `evaluate` must be smooth, and so keeps the
     problem's grids, as the other tiers do. A result's ``problem`` has those that suit its values.
+
+    For a joint problem, `evaluate` gives the sum. The other methods need one of its experiments.
 
     Parameters
     ----------
@@ -102,9 +105,9 @@ class FullOrderModel:
     def __init__(self, problem: Problem, solver: str = "auto") -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"problem: expected a Problem, got a {type(problem).__name__}")
-        check_solver(solver)
         with one_blas_thread():
-            self._model, self._choice = LinearModel(problem, solver), solver
+            self._tiers = hierarchy(problem, solver, lazily=True)
+        self._model, self._choice = self._tiers.full, solver
         self.problem, self.solver, self.backend = problem, self._model.solver, self._model.backend
 
     @one_blas_thread()
@@ -185,6 +188,12 @@ class FullOrderModel:
 
     def _adapted(self, mu: np.ndarray) -> tuple[Problem, LinearModel]:
         """Return the problem and its model, on grids that meet the tolerance at ``mu``."""
+        if isinstance(self.problem, JointProblem):
+            raise InputError(
+                "problem: is joint, and each experiment has states and outputs of its own; make a "
+                f"FullOrderModel of problem.experiments[name], for {list(self.problem.experiments)}"
+            )
+        assert isinstance(self._model, LinearModel)
         finer = adapted(self.problem, mu, at_steps=True)
         if finer is self.problem:
             return finer, self._model
@@ -227,7 +236,7 @@ class ReducedModel:
         _check_objective(full.problem)
         self.full, self.problem = full, full.problem
         with one_blas_thread():
-            self._model = ReducedBasis(full._model)
+            self._model = full._tiers.reduce()
 
     @property
     def size(self) -> int:
@@ -313,7 +322,7 @@ class KernelModel:
         if not isinstance(reduced, ReducedModel):
             raise InputError(f"reduced: expected a ReducedModel, got a {type(reduced).__name__}")
         self.reduced, self.problem = reduced, reduced.problem
-        self._model = KernelInterpolation(reduced._model, UnitBox(self.problem.box))
+        self._model = reduced.full._tiers.learn(reduced._model, UnitBox(self.problem.box))
 
     @one_blas_thread()
     def train(self, points: Any) -> None:
@@ -377,5 +386,5 @@ def _evaluate(model: Model, problem: Problem, mu: Any) -> Evaluation:
 
 
 def _check_objective(problem: Problem) -> None:
-    if problem.objective is None:
+    if any(part.problem.objective is None for part in parts(problem)):
         raise InputError("objective: this problem has none, so it can only be solved forward")

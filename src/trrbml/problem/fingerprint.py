@@ -14,6 +14,7 @@ from trrbml.problem.coefficients import Weights
 from trrbml.problem.experiment import Steady
 from trrbml.problem.objective import stated_data
 from trrbml.problem.observations import OutputOperator
+from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
 from trrbml.problem.terms import MatrixTerms, VectorTerms
 from trrbml.problem.trajectory import Trajectory
@@ -27,6 +28,16 @@ Summary = list[list[float] | str]
 
 def fingerprint(problem: Problem) -> dict[str, Summary]:
     """Summarise each part of a problem. Stored checkpoints rely on every detail of this."""
+    if len(experiments := parts(problem)) == 1:
+        return _of_experiment(problem)
+    summary: dict[str, Summary] = {"experiments": [str(len(experiments))]}
+    for number, part in enumerate(experiments, 1):
+        for name, entries in _of_experiment(part.problem).items():
+            summary[f"{name} of experiment {number}"] = entries
+    return summary
+
+
+def _of_experiment(problem: Problem) -> dict[str, Summary]:
     box, experiment = problem.box, problem.experiment
     operator, initial = experiment.observations.operator, experiment.initial
     probes = [box.from_unit(np.abs(_weights(box.size, seed))) for seed in (1, 2, 3)]
@@ -60,6 +71,8 @@ def fingerprint(problem: Problem) -> dict[str, Summary]:
 
 def differences(first: dict[str, Summary], second: dict[str, Summary]) -> list[str]:
     """Return the names of the parts that differ."""
+    if first.get("experiments") != second.get("experiments"):
+        return ["the number of experiments"]
 
     def same(a: list[float] | str, b: list[float] | str) -> bool:
         if isinstance(a, str) or isinstance(b, str):

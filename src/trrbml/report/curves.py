@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
@@ -26,8 +27,8 @@ def draw_sensors(
         model, readings = (style.MODEL, style.READINGS) if alone else (f"C{index}",) * 2
         _dots(on, trace.skipped, clock, style.SKIPPED)
         _dots(on, trace.readings, clock, readings)
-        times, values = trace.model
-        (line,) = on.plot(times / clock.seconds, values, color=model, linewidth=1.2)
+        times, values = _from_first_reading(trace, clock)
+        (line,) = on.plot(clock.positions(times), values, color=model, linewidth=1.2)
         on.set_ylabel(QUANTITIES[trace.kind])
         entries.append((line, f"{trace.name}, model" if alone else trace.name))
         top = top if on is ax else on
@@ -46,6 +47,9 @@ def draw_residuals(
     for index, (trace, on) in enumerate(_by_quantity(ax, traces, clock)):
         colour = style.READINGS if len(traces) == 1 else f"C{index}"
         _dots(on, trace.residuals, clock, colour)
+        if len((sigmas := trace.sigmas)[0]):
+            at, sigma = clock.positions(sigmas[0]), sigmas[1]
+            on.fill_between(at, -sigma, sigma, step="mid", color=colour, alpha=0.15, lw=0)
         on.set_ylabel("Reading − model" + (f", {trace.kind}" if mixed else ""))
         if trace.count:
             entries.append((_mark(colour), trace.name))
@@ -64,6 +68,8 @@ def _by_quantity(
     """Pair each trace with its axes. Fluxes get a second scale if there are temperatures too."""
     style.tidy(ax)
     ax.set_xlabel(clock.label)
+    if clock.origin is not None:
+        ax.set_xscale("log")
     second = ax.twinx() if len({trace.kind for trace in traces}) > 1 else ax
     second.spines["top"].set_visible(False)
     for trace in traces:
@@ -73,12 +79,22 @@ def _by_quantity(
         yield trace, on
 
 
+def _from_first_reading(trace: Trace, clock: style.Clock) -> Curve:
+    """Return the model's curve, which on a logarithmic axis begins just before the readings."""
+    times, values = trace.model
+    if clock.origin is None:
+        return times, values
+    read = np.append(trace.readings[0], trace.skipped[0]) - clock.origin
+    shown = times - clock.origin >= read[read > 0].min(initial=clock.span) / 2
+    return (times[shown], values[shown]) if trace.count else (times, values)
+
+
 def _dots(ax: Axes, curve: Curve, clock: style.Clock, colour: str) -> None:
     """Draw a curve as dots, since a line would bridge the gaps in a log."""
     times, values = curve
     if len(times):
         size = 4 if len(times) < _FEW_READINGS else 2.2
-        ax.plot(times / clock.seconds, values, "o", color=colour, ms=size, mew=0, alpha=0.7)
+        ax.plot(clock.positions(times), values, "o", color=colour, ms=size, mew=0, alpha=0.7)
 
 
 def _mark(colour: str) -> Line2D:

@@ -12,7 +12,8 @@ import jinja2
 import numpy as np
 
 from trrbml.fem.problem import MeshProblem
-from trrbml.files.snapshots import Snapshots
+from trrbml.files.snapshots import Snapshots, has_mesh
+from trrbml.problem.parts import Part, parts
 from trrbml.problem.problem import Problem
 from trrbml.report import pictures, style, traces
 from trrbml.report.pictures import Picture
@@ -33,7 +34,8 @@ def write_report(result: Result, path: str | os.PathLike[str], *, title: str | N
     """Write one self-contained HTML page about a fit.
 
     It has the parameters with their standard errors, the warnings, each sensor against the model,
-    the field where there is a mesh, the correlations and the course of the search.
+    the field where there is a mesh, the correlations and the course of the search. A joint fit has
+    a section for each experiment.
 
     Parameters
     ----------
@@ -69,8 +71,7 @@ def render(
 ) -> bytes:
     """Return the page. A ``field`` takes the place of the pictures that a mesh would give."""
     problem = traces.checked(result).problem
-    if not field and isinstance(problem, MeshProblem):
-        field = list(pictures.temperatures(Snapshots(problem, result.x)))
+    experiments = [_experiment(part, result, field) for part in parts(problem)] if problem else []
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -88,12 +89,13 @@ def render(
         version=_version(),
         warnings=[*result.warnings, *(search.warnings if search else [])],
         parameters=_parameters(result),
-        sensors=_sensors(problem, result) if problem else None,
-        field=field,
+        derived=tables.derived_table(result),
+        experiments=experiments,
+        joint=len(experiments) > 1,
+        weights=tables.weight_table(result),
         correlations=pictures.correlations(result) if correlated else None,
         convergence=pictures.convergence(result),
         effort=_effort(result),
-        facts=_facts(problem, result) if problem else [],
         effects=tables.grid_table(result),
         search=search,
         minima=tables.minima_table(search.minima) if search else None,
@@ -109,18 +111,31 @@ def _version() -> str:
         return ""
 
 
-def _parameters(result: Result) -> list[tuple[str, ...]]:
+def _parameters(result: Result) -> tables.Table:
     ranges = [""] * len(result.x)
     if result.problem is not None:
         bounds = [(p.lower, p.upper) for p in result.problem.parameters]
         ranges = [" to ".join(map(numbers.given, pair)) for pair in bounds]
-    rows = tables.parameter_table(result)[1:]
-    return [(*row, allowed) for row, allowed in zip(rows, ranges, strict=True)]
+    rows = zip(tables.parameter_table(result), ["Allowed range", *ranges], strict=True)
+    return [[*row, allowed] for row, allowed in rows]
 
 
-def _sensors(problem: Problem, result: Result) -> dict[str, Any]:
-    chosen, clock = traces.choose(problem, None), style.clock(problem)
-    found = traces.traces(problem, result.x, chosen)
+def _experiment(part: Part, result: Result, field: Sequence[Picture]) -> dict[str, Any]:
+    """Return all that the page shows of one experiment."""
+    problem, mu = part.problem, result.x[part.places]
+    if not field and has_mesh(problem):
+        field = list(pictures.temperatures(Snapshots(problem, mu)))
+    return {
+        "name": part.name,
+        "sensors": _sensors(problem, mu),
+        "field": field,
+        "facts": _facts(part, result),
+        "effects": tables.grid_table(result, part.label),
+    }
+
+
+def _sensors(problem: Problem, mu: np.ndarray) -> dict[str, Any]:
+    found, clock = traces.traces(problem, mu, traces.by_default(problem)), style.clock(problem)
     worst = sorted(found, key=lambda t: -t.rms / t.spread if t.spread > 0 else 0)[:_MOST_PICTURES]
     large = len(found) <= _LARGE_PICTURES and isinstance(problem, MeshProblem)
     drawn = [(t, pictures.sensor(t, clock, large)) for t in found if t in worst]
@@ -141,10 +156,12 @@ def _effort(result: Result) -> list[tuple[str, str, str]]:
     return [(name, count, f"{time:.3f}") for name, count, time in rows]
 
 
-def _facts(problem: Problem, result: Result) -> list[tuple[str, str]]:
-    clock, facts = style.clock(problem), []
-    grids = {name: grid["description"] for name, grid in result.grid.items()}
-    if isinstance(problem, MeshProblem):
+def _facts(part: Part, result: Result) -> list[tuple[str, str]]:
+    problem, clock = part.problem, style.clock(part.problem)
+    facts = [("Parameters", ", ".join(_own_names(problem)))] if part.name else []
+    own = {name: result.grid.get(part.label(name)) for name in ("time", "mesh")}
+    grids = {name: grid["description"] for name, grid in own.items() if grid}
+    if isinstance(problem, MeshProblem) and problem.mesh is not None:
         facts += [("Mesh", grids.get("mesh", "")), ("Regions", ", ".join(problem.mesh.regions))]
     span = clock.text(problem.dt * problem.steps)
     facts += [
@@ -155,4 +172,16 @@ def _facts(problem: Problem, result: Result) -> list[tuple[str, str]]:
         loss = {"squares": "Least squares", "huber": "Huber", "soft-l1": "Soft L1"}
         penalty = ", with a penalty" if problem.prior else ""
         facts.append(("Misfit", loss[problem.objective.loss] + penalty))
+    if constants := problem.quantities.constants:
+        values = (
+            f"{name} = {numbers.given(constant.value)} {result.units.get(name, '')}".strip()
+            for name, constant in constants.items()
+        )
+        facts.append(("Constants", ", ".join(values)))
     return facts
+
+
+def _own_names(problem: Problem) -> list[str]:
+    box = problem.box
+    scalars = [name for name, is_knot in zip(box.names, box.is_knot, strict=True) if not is_knot]
+    return [*scalars, *(history.name for history in box.histories)]

@@ -16,11 +16,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from trrbml.errors import InputError
-from trrbml.files.snapshots import Snapshots
-from trrbml.problem.problem import Problem
+from trrbml.errors import InputError, suggestion
+from trrbml.files.snapshots import Snapshots, with_mesh
 from trrbml.report import curves, fields, style, traces
 from trrbml.runs.result import Result
+from trrbml.runs.tables import with_unit
 
 __all__ = ["convergence", "correlations", "field", "residuals", "sensors"]
 
@@ -47,7 +47,8 @@ def sensors(
         The axes to draw on. By default a new pyplot figure is opened.
     names : str or sequence of str, optional
         The sensors to draw; by default all. A problem from matrices calls them "output 1",
-        "output 2" and so on, and of more than 24 such outputs four are drawn by default.
+        "output 2" and so on, and of more than 24 such outputs four are drawn by default. In a joint
+        fit, "a.toml: middle" is one sensor of an experiment, and "a.toml" all of them.
 
     Returns
     -------
@@ -67,9 +68,8 @@ def sensors(
     >>> ax.get_xlabel()
     'Time'
     """
-    problem = traces.problem_of(result)
-    found = _traces(problem, result, names)
-    curves.draw_sensors(ax := _axes(ax), found, style.clock(problem))
+    found = traces.named_traces(result, names)
+    curves.draw_sensors(ax := _axes(ax), found, style.clock(traces.problem_of(result)))
     return ax
 
 
@@ -88,7 +88,8 @@ def residuals(
         The axes to draw on. By default a new pyplot figure is opened.
     names : str or sequence of str, optional
         The sensors to draw; by default all. A problem from matrices calls them "output 1",
-        "output 2" and so on, and of more than 24 such outputs four are drawn by default.
+        "output 2" and so on, and of more than 24 such outputs four are drawn by default. In a joint
+        fit, "a.toml: middle" is one sensor of an experiment, and "a.toml" all of them.
 
     Returns
     -------
@@ -100,14 +101,18 @@ def residuals(
     InputError
         If a name is unknown, or the result was loaded and so has no problem.
     """
-    problem = traces.problem_of(result)
-    found = _traces(problem, result, names)
-    curves.draw_residuals(ax := _axes(ax), found, style.clock(problem))
+    found = traces.named_traces(result, names)
+    curves.draw_residuals(ax := _axes(ax), found, style.clock(traces.problem_of(result)))
     return ax
 
 
 def field(
-    result: Result, ax: Axes | None = None, *, time: float | None = None, cut: str | None = None
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    time: float | None = None,
+    cut: str | None = None,
+    experiment: str | None = None,
 ) -> Axes:
     """Plot the fitted temperature: a profile in 1D, a map in 2D, the surface or a slice in 3D.
 
@@ -122,6 +127,8 @@ def field(
         spread times, the one with the widest range of temperatures.
     cut : {"x", "y", "z"}, optional
         In 3D, draw the slice normal to this axis through the middle, instead of the surface.
+    experiment : str, optional
+        In a joint fit, the name of the experiment to draw. The default is the first with a mesh.
 
     Returns
     -------
@@ -134,12 +141,20 @@ def field(
         If the result has no problem with a mesh, ``time`` lies outside the run, or ``cut`` is
         given for a mesh that is not 3D.
     """
-    snapshots = Snapshots(traces.problem_of(result), result.x)
+    meshed = {part.name: part for part in with_mesh(traces.problem_of(result))}
+    if experiment is not None and experiment not in list(meshed):
+        hint = suggestion(str(experiment), filter(None, meshed))
+        raise InputError(f"experiment: {experiment!r} is not one with a mesh; {hint}")
+    part = meshed[experiment or next(iter(meshed))]
+    snapshots = Snapshots(part.problem, result.x[part.places])
     if cut is not None and (cut not in ("x", "y", "z") or snapshots.problem.mesh.dimension < 3):
         raise InputError(f"cut: expected 'x', 'y' or 'z' and a 3D mesh, got {cut!r}")
     if time is not None:
         (time,) = snapshots.checked("time", [time])
     fields.draw(ax := _axes(ax), snapshots, time, cut)
+    if part.name:
+        title = part.label(ax.get_title()).removesuffix(": ")
+        ax.set_title(title, fontsize="medium", pad=18, **style.PLAIN)
     return ax
 
 
@@ -165,7 +180,8 @@ def correlations(result: Result, ax: Axes | None = None) -> Axes:
     InputError
         If ``result`` is not a `Result`, or ``ax`` is not ordinary Cartesian axes.
     """
-    names = [style.short(name) for name in traces.checked(result).parameters]
+    units = traces.checked(result).units
+    names = [style.short(with_unit(name, units)) for name in result.parameters]
     matrix, ax = np.asarray(result.correlation, dtype=float), _axes(ax)
     colours = colormaps["RdBu_r"].with_extremes(bad="0.8")
     image = ax.imshow(matrix, cmap=colours, vmin=-1, vmax=1, interpolation="nearest")
@@ -222,12 +238,6 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="Outer iteration", ylabel="Objective")
     style.tidy(ax)
     return ax
-
-
-def _traces(
-    problem: Problem, result: Result, names: Sequence[str] | str | None
-) -> list[traces.Trace]:
-    return traces.traces(problem, result.x, traces.choose(problem, names))
 
 
 def _axes(ax: Axes | None) -> Axes:

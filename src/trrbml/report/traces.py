@@ -1,13 +1,16 @@
 """Each sensor's readings beside the fitted model, in a form that is small enough to draw."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from trrbml.errors import InputError, suggestion
 from trrbml.models.hierarchy import simulate
+from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
+from trrbml.report import style
 from trrbml.runs.result import Result
 from trrbml.solvers.threads import one_blas_thread
 
@@ -32,6 +35,8 @@ class Trace:
     residuals: Curve
     """Reading less model."""
     skipped: Curve
+    sigmas: Curve
+    """Each reading's own sigma. It is empty unless they differ."""
     count: int
     rms: float
     mean: float
@@ -57,22 +62,46 @@ def output_names(problem: Problem) -> list[str]:
     return [observations.name(index) for index in range(observations.size)]
 
 
-def choose(problem: Problem, names: Sequence[str] | str | None) -> list[int]:
-    """Find the named outputs. The default is all sensors, or a sample of a whole field."""
-    known = output_names(problem)
+def by_default(problem: Problem) -> list[int]:
+    """Return the outputs that are drawn by default: all sensors, or a sample of a whole field."""
+    observations = problem.experiment.observations
+    if observations.names or observations.size <= _OUTPUTS_SHOWN_IN_FULL:
+        return list(range(observations.size))
+    return [int((i + 0.5) * observations.size / _SAMPLED_OUTPUTS) for i in range(_SAMPLED_OUTPUTS)]
+
+
+def named_traces(result: Result, names: Sequence[str] | str | None) -> list[Trace]:
+    """Return the traces of these sensors, from any of the experiments, under their full names."""
+    problem = problem_of(result)
+    wanted, found = _find(problem, names), {}
+    for number, part in enumerate(parts(problem)):
+        if chosen := [output for experiment, output in wanted if experiment == number]:
+            own = traces(part.problem, result.x[part.places], chosen)
+            for output, trace in zip(chosen, own, strict=True):
+                found[number, output] = replace(trace, name=part.label(trace.name))
+    return [found[place] for place in wanted]
+
+
+def _find(problem: Problem, names: Sequence[str] | str | None) -> list[tuple[int, int]]:
+    """Return the numbers of the experiment and the output. An experiment's name gives its own."""
+    known: dict[str, list[tuple[int, int]]] = {}
+    everything = []
+    for number, part in enumerate(parts(problem)):
+        everything += (default := [(number, output) for output in by_default(part.problem)])
+        known |= {part.name: default} if part.name else {}
+        for output, name in enumerate(output_names(part.problem)):
+            known[part.label(name)] = [(number, output)]
     if names is None:
-        if problem.experiment.observations.names or len(known) <= _OUTPUTS_SHOWN_IN_FULL:
-            return list(range(len(known)))
-        return [int((i + 0.5) * len(known) / _SAMPLED_OUTPUTS) for i in range(_SAMPLED_OUTPUTS)]
+        return everything
     names = [names] if isinstance(names, str) else list(names)
     if not names:
         raise InputError("names: is empty")
-    if problem.experiment.observations.names is None:  # Release 0.1.0 had this name for the first.
-        names = [known[0] if name == "output 0" else name for name in names]
+    if "output 1" in known and problem.experiment.observations.names is None:
+        names = ["output 1" if n == "output 0" else n for n in names]  # As in release 0.1.0.
     for name in names:
-        if name not in known:
+        if not isinstance(name, str) or name not in known:
             raise InputError(f"names: unknown sensor {name!r}; {suggestion(str(name), known)}")
-    return [known.index(name) for name in names]
+    return [place for name in names for place in known[name]]
 
 
 def traces(problem: Problem, mu: np.ndarray, chosen: Sequence[int]) -> list[Trace]:
@@ -83,12 +112,15 @@ def traces(problem: Problem, mu: np.ndarray, chosen: Sequence[int]) -> list[Trac
     offsets = experiment.observations.operator.offsets
     read = {series.output: series for series in experiment.observations.series(chosen)}
     kinds, skipped = getattr(problem, "sensor_kinds", {}), getattr(problem, "skipped", {})
-    found = []
+    found, logarithmic = [], style.clock(problem).origin is not None
+    thinned = partial(thin, origin=experiment.start if logarithmic else None)
     for index, course in zip(chosen, courses.T, strict=True):
         at, values = (read[index].times, read[index].values) if index in read else (course[:0],) * 2
         times = experiment.even_steps.times()
         if experiment.output_grid:  # Readings may be far closer than the steps.
             times = np.union1d(times, at)
+        if logarithmic and len(at) and at[-1] > 0:
+            times = np.union1d(times, np.geomspace(at[at > 0][0] / 2, times[-1], _BINS))
         output = offsets[index] + experiment.scheme.sampling(times) @ course
         name, errors = names[index], values - experiment.scheme.sampling(at) @ course
         times, at, values = experiment.start + times, experiment.start + at, offsets[index] + values
@@ -97,15 +129,27 @@ def traces(problem: Problem, mu: np.ndarray, chosen: Sequence[int]) -> list[Trac
             rms, mean = np.sqrt(np.mean(errors**2)), errors.mean()
             largest, spread = np.abs(errors).max(), values.std()
         left_out = skipped.get(name, (at[:0], at[:0]))
-        curves = thin(times, output), thin(at, values), thin(at, errors), thin(*left_out)
+        sigmas = at[:0], at[:0]
+        if (series := read.get(index)) and series.scales is not None:
+            sigmas = at, (series.sigma or 1.0) / series.scales
+        curves = thinned(times, output), thinned(at, values), thinned(at, errors)
+        extras = thinned(*left_out), thinned(*sigmas)
         kind = kinds.get(name, "output")
-        found.append(Trace(name, kind, *curves, len(at), rms, mean, largest, spread))
+        found.append(Trace(name, kind, *curves, *extras, len(at), rms, mean, largest, spread))
     return found
 
 
-def thin(times: np.ndarray, values: np.ndarray) -> Curve:
-    """Keep a few thousand points: an even sample, and each stretch's extremes, so spikes stay."""
+def thin(times: np.ndarray, values: np.ndarray, origin: float | None = None) -> Curve:
+    """Keep a few thousand points: an even sample, and each stretch's extremes, so spikes stay.
+
+    For a logarithmic axis from ``origin``, each decade is thinned on its own.
+    """
     if len(values) <= 4 * _BINS:
+        return times, values
+    if origin is not None:
+        ends = np.searchsorted(times, origin + (times[-1] - origin) * np.logspace(-8, -1, 8))
+        decades = map(thin, np.split(times, ends), np.split(values, ends))
+        times, values = map(np.concatenate, zip(*decades, strict=True))
         return times, values
     width = -(-len(values) // _BINS)
     bins = np.pad(values, (0, -len(values) % width), mode="edge").reshape(-1, width)

@@ -20,6 +20,7 @@ from trrbml.problem import checks
 from trrbml.problem.problem import Problem
 from trrbml.runs.minimize import check_fit, minimize
 from trrbml.runs.result import Result
+from trrbml.runs.revisions import Arrays, settings_of, with_settings
 
 FAILED = "failed"
 """A fit has this status if it raised an error, or if its process was lost."""
@@ -39,8 +40,16 @@ class Crash:
     traceback: str
 
 
-Outcome = Result | Crash | str
-"""An outcome is a result without its problem, a crash, or another reason for having no result."""
+@dataclass(frozen=True)
+class Fitted:
+    """A result travels without its problem, but with the settings that the fit chose for that."""
+
+    result: Result
+    settings: Arrays
+
+
+Outcome = Fitted | Crash | str
+"""An outcome is a result, a crash, or another reason for having no result."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +163,10 @@ def run(
             if isinstance(outcome, str):
                 yield index, _failure(problem, fit, outcome)
             else:
-                yield index, replace(outcome, problem=problem)
+                yield (
+                    index,
+                    replace(outcome.result, problem=with_settings(problem, outcome.settings)),
+                )
 
 
 def _run_on_executor(
@@ -174,7 +186,7 @@ def _run_on_executor(
         for problem, uses in Counter(problem for problem, _ in jobs).items():
             loaders[problem] = loader = _make_loader(problem, executor)
             if cluster and uses > 1 and not isinstance(loader, str):
-                loaders[problem] = cluster.share(loader)
+                loaders[problem] = cluster.share_loader(loader)
 
         waiting: dict[Future[Outcome], int] = {}
         ended: SimpleQueue[Future[Outcome]] = SimpleQueue()
@@ -244,7 +256,8 @@ def _run_fit(loader: ProblemLoader, fit: Fit) -> Outcome:
         return _reason(error)
     except Exception as error:
         return Crash(_reason(error), traceback.format_exc())
-    return replace(result, problem=None)
+    assert result.problem is not None
+    return Fitted(replace(result, problem=None), settings_of(result.problem))
 
 
 def _outcome(future: Future[Outcome]) -> Outcome:

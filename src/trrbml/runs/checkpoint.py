@@ -16,8 +16,9 @@ from trrbml.optimize.optimiser import Optimiser
 from trrbml.optimize.options import Options
 from trrbml.optimize.progress import Progress
 from trrbml.problem.fingerprint import differences, fingerprint
-from trrbml.problem.problem import Problem, refinement
+from trrbml.problem.problem import Problem
 from trrbml.runs.atomic import replacing
+from trrbml.runs.revisions import state_of
 
 FORMAT = "trrbml checkpoint"
 VERSION = 1
@@ -35,11 +36,6 @@ class Saved:
     evaluations: dict[str, int]
     timings: dict[str, float]
     arrays: dict[str, np.ndarray]
-
-    def on_its_grids(self, problem: Problem) -> Problem:
-        """Return the problem on the grids that the run had reached."""
-        grids = refinement(problem)
-        return problem if grids is None else grids.restored(self.arrays)
 
     def restore(self, optimiser: Optimiser) -> list[Step]:
         """Bring an optimiser to where the run stood, and return its history."""
@@ -60,12 +56,12 @@ class Checkpoint:
         self._problem = fingerprint(problem)
 
     def write(self, optimiser: Optimiser, history: list[Step], problem: Problem) -> None:
-        """Store a run, whose ``problem`` may by now be on finer grids than it was stated on."""
+        """Store a run, whose ``problem`` may by now have finer grids, or other settings."""
         tiers, progress = optimiser.tiers, asdict(optimiser.progress)
         arrays: dict[str, Any] = {
             name: progress.pop(name) for name in ("mu", "hessian")
         } | optimiser.save()
-        arrays |= grids.save() if (grids := refinement(problem)) else {}
+        arrays |= state_of(problem)
         record = {
             "format": FORMAT,
             "version": VERSION,

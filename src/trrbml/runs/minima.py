@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from trrbml.models.hierarchy import hierarchy
+from trrbml.models.hierarchy import hierarchy, solver_again
 from trrbml.models.protocol import Model
 from trrbml.optimize.options import Options
 from trrbml.problem.problem import Problem
@@ -128,7 +128,7 @@ class _ValleyTest:
 
     @cached_property
     def _full(self) -> Model:
-        return hierarchy(self._problem, self._best.solver).full
+        return hierarchy(self._problem, solver_again(self._problem, self._best.solver)).full
 
     @cached_property
     def _squared_outputs(self) -> float:

@@ -4,6 +4,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from trrbml.limits import BYTES_PER_UNKNOWN, check_memory
 from trrbml.optimize.history import Step
 from trrbml.optimize.methods import find_method
 from trrbml.optimize.options import Options
+from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
 from trrbml.runs.checkpoint import Checkpoint
 from trrbml.runs.result import Result
@@ -30,6 +32,7 @@ def minimize(
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
+    scheduler: str | None = None,
 ) -> Result:
     """Find a stationary point of the objective within the parameters' bounds.
 
@@ -39,7 +42,7 @@ def minimize(
     Parameters
     ----------
     problem : Problem
-        A problem with parameters and an objective, from matrices or from `load`.
+        A problem with parameters and an objective, from matrices, `load` or `joint`.
     x0 : array_like or mapping, optional
         The start, in order or by name. The default is each parameter's own.
     method : {"auto", "fom", "tr-rb", "relaxed-tr-rb", "tr-rb-ml"}
@@ -55,6 +58,10 @@ def minimize(
         A file that is replaced after each iteration, whole or not at all.
     resume : bool
         Whether to go on from `checkpoint`, if that exists.
+    scheduler : str, optional
+        The address of a Dask cluster, as "tcp://HOST:PORT", on whose workers the experiments of a
+        `joint` problem are solved side by side. This needs ``trrbml[dask]``. A scheduler runs
+        whatever it is sent, so keep it on a trusted network.
 
     Returns
     -------
@@ -64,8 +71,8 @@ def minimize(
     Raises
     ------
     InputError
-        If an argument is wrong, the model has no solution at the start, or the checkpoint is
-        damaged or from another problem or method.
+        If an argument is wrong, the model has no solution at the start, the checkpoint is
+        damaged or from another problem or method, or the cluster cannot be reached.
 
     Examples
     --------
@@ -84,10 +91,22 @@ def minimize(
         raise InputError("resume: needs the checkpoint to resume from")
     store = None if checkpoint is None else Checkpoint(Path(checkpoint), problem, method, options)
     saved = store.read() if store and resume else None
-    with one_blas_thread():
-        run = Run(problem, method, options, mu, saved, began)
-    if store and not saved:
-        store.write(run.optimiser, run.history, run.problem)
+    with ExitStack() as stack:
+        workers = None
+        if scheduler is not None:
+            from trrbml.runs.cluster import Cluster
+
+            workers = stack.enter_context(closing(Cluster(scheduler)))
+        with one_blas_thread():
+            run = Run(problem, method, options, mu, saved, began, workers)
+        if store and not saved:
+            store.write(run.optimiser, run.history, run.problem)
+        return _finish(run, store, callback, progress)
+
+
+def _finish(
+    run: Run, store: Checkpoint | None, callback: Callable[[Step], object] | None, progress: bool
+) -> Result:
     while not run.has_ended():
         with one_blas_thread():
             step = run.iterate(exact=callback is not None)
@@ -116,7 +135,8 @@ def check_fit(problem: Problem, method: str, options: Options | None) -> Options
         raise InputError(f"options: expected Options, got a {type(options).__name__}")
     if problem.box.size == 0:
         raise InputError("parameters: there are none to fit")
-    if problem.objective is None or not (problem.experiment.observations.tables or problem.prior):
-        raise InputError("objective: there are no readings to fit")
+    for own in (part.problem for part in parts(problem)):
+        if own.objective is None or not (own.experiment.observations.tables or own.prior):
+            raise InputError("objective: there are no readings to fit")
     check_memory(f"problem of {problem.size:,} unknowns", BYTES_PER_UNKNOWN * problem.size)
     return options or Options()

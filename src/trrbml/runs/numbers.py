@@ -8,6 +8,8 @@ def with_error(value: float, error: float) -> tuple[str, str, str]:
 
     The value has the digits that the error leaves meaningful, but between four and ten.
     """
+    if not math.isfinite(value):
+        return "undefined", "", ""
     if not math.isfinite(error):
         return number(value, 4), "undetermined", ""
     digits = 6

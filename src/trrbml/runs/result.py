@@ -13,14 +13,16 @@ import numpy as np
 
 from trrbml.errors import InputError
 from trrbml.optimize.history import Step
-from trrbml.problem.problem import Problem, adapted
+from trrbml.problem.problem import Problem
 from trrbml.runs import tables
 from trrbml.runs.atomic import replacing
+from trrbml.runs.revisions import on_finer_grids
 from trrbml.solvers.threads import one_blas_thread
-from trrbml.uncertainty.assessment import Assessment, assess
+from trrbml.uncertainty.assessment import LATER_ENTRIES, Assessment, assess, stated_entries
 
 FORMAT = "trrbml result"
-VERSION = 1
+VERSION = 2
+"""Version 2 has derived quantities in ``stderr``. A result without any is written as version 1."""
 _MAX_SENSORS_PRINTED = 12
 
 MESSAGES = {
@@ -86,7 +88,7 @@ class Result:
     problem : Problem or None
         The problem, on the grids that the fit chose; None in a result that was loaded or unpickled.
     stderr : dict of str to float
-        Each parameter's standard error; infinite where it cannot be determined.
+        The standard error of each parameter and derived quantity; infinite if undetermined.
     correlation : numpy.ndarray
         The correlation matrix of the parameters' errors; NaN where it is undefined.
     warnings : list of str
@@ -95,6 +97,12 @@ class Result:
         Each sensor's root mean square residual, in its own units.
     grid : dict
         The "time" grid and any "mesh", each with a "description" and its "effect".
+    derived : dict of str to float
+        The quantities of a problem file's ``[derived]``, by name.
+    units : dict of str to str
+        The unit of each parameter, constant and derived quantity that states one.
+    weights : dict of str to float
+        The factor of each experiment's objective in a `joint` problem; otherwise empty.
 
     Examples
     --------
@@ -130,7 +138,10 @@ class Result:
 
     @property
     def stderr(self) -> dict[str, float]:
-        """Each parameter's standard error is given by name; it is infinite if undetermined.
+        """The standard error of each parameter and derived quantity is given by name.
+
+        It is infinite if undetermined. A derived quantity has a finite error whenever the data fix
+        it, even if they fix none of its parameters.
 
         It allows for autocorrelated noise and for correlation between sensors. It covers the noise
         in the readings, but not errors in the inputs, the mesh or the model.
@@ -156,7 +167,7 @@ class Result:
         """Each sensor's root mean square residual is given by name, in the sensor's own units.
 
         The outputs of `Tracking` are called "output 1" and so on; more than 64 are pooled as "all
-        outputs".
+        outputs". In a joint fit, each name follows that of its experiment, as in "a.toml: middle".
         """
         return self._assessed().rms
 
@@ -165,9 +176,33 @@ class Result:
         """The "time" grid and any "mesh" each have a "description", and an estimated "effect".
 
         The effect says, by name, how far an exact solution would move each parameter. It is None
-        where it was not estimated.
+        where it was not estimated. In a joint fit, the keys are "a.toml: time" and so on.
         """
         return self._assessed().grid
+
+    @property
+    def derived(self) -> dict[str, float]:
+        """Each derived quantity's value at the fitted parameters is given by name."""
+        return self._stated("derived")
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Each unit that the problem states is given by the name of its quantity."""
+        return self._stated("units")
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """The factor of each experiment's objective in ``fun`` is given by the experiment's name.
+
+        All are one, unless experiments without a ``sigma`` differ in their noise by over a factor 4
+        in variance. Each of those then gets a weight that is inverse to its variance.
+        """
+        return self._stated("weights")
+
+    def _stated(self, entry: str) -> dict[str, Any]:
+        if self.problem is None:
+            return getattr(self._assessed(), entry)
+        return stated_entries(self.problem, self.x)[entry]
 
     def _assessed(self) -> Assessment:
         if self._assessment is None:
@@ -187,7 +222,7 @@ class Result:
         """Refine the problem again, for a result that came from another process or a search."""
         try:
             with one_blas_thread():
-                return adapted(problem, self.x) if self.success else problem
+                return on_finer_grids(problem, self.x) if self.success else problem
         except InputError:  # The assessment says what the grids as they are do to the result.
             return problem
 
@@ -224,9 +259,10 @@ class Result:
         """
         record = {key: self[key] for key in self if key not in ("problem", "x", "fun")}
         if not self.grid:  # A result of release 0.1.0 is written as it was read.
-            del record["grid"]
+            record = {key: v for key, v in record.items() if key not in LATER_ENTRIES or v}
         record["history"] = [step.to_json() for step in self.history]
-        return _json_value({"format": FORMAT, "version": VERSION, "objective": self.fun} | record)
+        header = {"format": FORMAT, "version": VERSION if self.derived else 1}
+        return _json_value(header | {"objective": self.fun} | record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as JSON, for `load_result` to read.
@@ -283,8 +319,7 @@ class Result:
         ]
 
     def _tables(self) -> list[tables.Table]:
-        sensors = [tables.sensor_table(self, _MAX_SENSORS_PRINTED)] if self.rms else []
-        return [tables.parameter_table(self), *sensors]
+        return tables.result_tables(self, _MAX_SENSORS_PRINTED)
 
 
 def _json_value(value: Any) -> Any:

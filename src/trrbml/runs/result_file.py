@@ -60,6 +60,9 @@ class _Record(msgspec.Struct):
     warnings: list[str]
     rms: dict[str, _Size]
     grid: dict[str, _Grid] = {}
+    derived: dict[str, float | None] = {}
+    units: dict[str, str] = {}
+    weights: dict[str, _Size] = {}
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -115,13 +118,15 @@ def _result(record: _Record) -> Result:
     names = list(record.parameters)
     sizes = {len(record.jac), len(record.correlation), *map(len, record.correlation)}
     sizes |= {len(step.x) for step in record.history}
-    if list(record.stderr) != names or sizes != {len(names)}:
+    if list(record.stderr) != [*names, *record.derived] or sizes != {len(names)}:
         raise InputError("its entries disagree about the parameters")
     values = msgspec.structs.asdict(record)
     stderr = {name: np.inf if e is None else e for name, e in values.pop("stderr").items()}
     correlation = np.array(values.pop("correlation"), dtype=float)
     grid = msgspec.to_builtins(values.pop("grid"))
-    assessment = Assessment(stderr, correlation, values.pop("warnings"), values.pop("rms"), grid)
+    derived = {name: _number(value) for name, value in values.pop("derived").items()}
+    plain = {key: values.pop(key) for key in ("warnings", "rms", "units", "weights")}
+    assessment = Assessment(stderr, correlation, grid=grid, derived=derived, **plain)
     values.update(
         x=np.array(list(record.parameters.values())),
         fun=_number(values.pop("objective")),

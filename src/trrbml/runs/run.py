@@ -1,4 +1,4 @@
-"""A fit in progress: an optimiser, which is replaced whenever the problem's grids are refined."""
+"""A fit in progress: an optimiser, which is replaced whenever the problem is refined or revised."""
 
 import time
 from functools import partial
@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 
 from trrbml.errors import InputError
-from trrbml.models.hierarchy import hierarchy
-from trrbml.models.protocol import FULL_ACCURACY
+from trrbml.models.hierarchy import hierarchy, solver_again
+from trrbml.models.protocol import FULL_ACCURACY, Workers
 from trrbml.optimize.history import Step
 from trrbml.optimize.methods import find_method
 from trrbml.optimize.optimiser import Optimiser
 from trrbml.optimize.options import Options
-from trrbml.problem.problem import Problem, adapted
+from trrbml.problem.problem import Problem
+from trrbml.runs import revisions
 from trrbml.runs.checkpoint import Saved
 from trrbml.runs.result import MESSAGES, Result
 from trrbml.solvers.threads import one_blas_thread
@@ -30,11 +31,13 @@ class Run:
         mu: np.ndarray,
         saved: Saved | None,
         began: float,
+        workers: Workers | None = None,
     ) -> None:
         self._method, self._options, self._began = method, options, began
         self._stopped, self._reason = False, ""
-        self.problem = saved.on_its_grids(problem) if saved else problem
-        self.optimiser = self._new_optimiser(saved.solver if saved else None)
+        self._workers, self._revises = workers, not revisions.is_held(problem)
+        self.problem = revisions.with_state(problem, saved.arrays) if saved else problem
+        self.optimiser = self._new_optimiser(saved.solver if saved else "")
         self.history = saved.restore(self.optimiser) if saved else []
         self._began -= self.history[-1].seconds if self.history else 0.0
         if not saved:
@@ -42,9 +45,9 @@ class Run:
         self._iterations = self.optimiser.run()
 
     def has_ended(self) -> bool:
-        """Tell whether no iteration is due. A fit that has converged first checks its grids."""
+        """Tell whether no iteration is due. A converged fit first checks its grids and settings."""
         with one_blas_thread():
-            while self.optimiser.status == "converged" and self._refine():
+            while self.optimiser.status == "converged" and (self._refine() or self._revise()):
                 pass
         out_of_time = self._stopped or len(self.history) >= self._options.max_iterations
         return self.optimiser.status is not None or out_of_time
@@ -95,32 +98,43 @@ class Run:
             problem=problem,
         )
 
-    def _new_optimiser(self, solver: str | None = None) -> Optimiser:
-        began, experiment = time.perf_counter(), self.problem.experiment
-        # On an uneven grid, "krylov" is also the name of the dense solver that "auto" may pick.
-        solver = solver if solver and experiment.scheme.uniform else self._options.solver
-        models = hierarchy(self.problem, solver)
+    def _new_optimiser(self, solver: str = "") -> Optimiser:
+        began, problem = time.perf_counter(), self.problem
+        solver = solver_again(problem, solver, self._options.solver)
+        models = hierarchy(problem, solver, self._workers)
         optimiser = find_method(self._method)(models, self.problem.box, self._options)
         optimiser.tiers.timings["setup"] = time.perf_counter() - began
         return optimiser
 
     def _refine(self) -> bool:
         """Go on with finer grids if the fitted values need them, and tell whether they did."""
-        old, mu = self.optimiser, self.optimiser.full.mu
-        course = partial(old.tiers.models.full.course, old.full.solution)
+        old, models = self.optimiser, self.optimiser.tiers.models
+        course = models.course and partial(models.course, old.full.solution)
         try:
             with old.tiers.timed("setup"):
-                finer = adapted(self.problem, mu, course=course)
+                finer = revisions.on_finer_grids(self.problem, old.full.mu, course)
         except InputError as error:
             old.status, self._reason = "too-coarse", f"{error}."
             return False
-        if finer is self.problem:
+        return self._go_on_with(finer)
+
+    def _revise(self) -> bool:
+        """Go on with other settings if the fitted residuals call for them, and tell if they did."""
+        old = self.optimiser
+        if not self._revises or old.status != "converged":
             return False
-        self.problem = finer
+        with old.tiers.timed("setup"):
+            revised = revisions.revised(self.problem, old.full.solution)
+        return self._go_on_with(revised)
+
+    def _go_on_with(self, problem: Problem) -> bool:
+        if problem is self.problem:
+            return False
+        old, self.problem = self.optimiser, problem
         self.optimiser = new = self._new_optimiser()
         new.tiers.evaluations.update(old.tiers.evaluations)
         for task, seconds in old.tiers.timings.items():
             new.tiers.timings[task] += seconds
-        new.start(mu)
+        new.start(old.full.mu)
         self._iterations = new.run()
         return True

@@ -3,10 +3,11 @@
 import math
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,15 @@ from trrbml.optimize.options import Options
 from trrbml.problem import checks
 from trrbml.problem.parameters import Box
 from trrbml.problem.problem import Problem
-from trrbml.runs import batch, tables
+from trrbml.runs import batch, revisions, tables
 from trrbml.runs.minima import Minimum, distinct
-from trrbml.runs.minimize import check_fit
+from trrbml.runs.minimize import check_fit, minimize
 from trrbml.runs.result import Result
 from trrbml.runs.search_store import SearchStore
 
 _MAX_WARNINGS_PRINTED = 10
+_MOST_REVISIONS = 4
+"""The settings that all starts share are revised at most so many times."""
 _MAXIMIN_DRAWS = 20
 """The starts are the most widely spaced of this many random Latin hypercubes."""
 _MAX_MAXIMIN_POINTS = 200
@@ -172,7 +175,8 @@ def multistart(
         batch.Fit(points[i], method, options, local.checkpoint_path(i) if local else None)
         for i in left
     ]
-    jobs = [(problem, fit) for fit in fits]
+    held = revisions.held(problem)
+    jobs = [(held, fit) for fit in fits]
     tracebacks: dict[int, str] = {}
     with closing(batch.run(jobs, executor, scheduler, tracebacks)) as completed:
         for position, result in completed:
@@ -192,7 +196,70 @@ def multistart(
         error = FitCrashedError(message)
         error.add_note(tracebacks[0])
         raise error
-    return Search(ordered, distinct(problem, ordered, method, options))
+    if held is not problem and not revisions.is_held(problem):
+        refit = partial(_refitted, method=method, options=options, pools=(executor, scheduler))
+        problem, ordered = _under_common_settings(problem, ordered, options, refit)
+    return Search(ordered, distinct(revisions.held(problem), ordered, method, options))
+
+
+def _under_common_settings(
+    problem: Problem,
+    results: list[Result],
+    options: Options,
+    refit: Callable[[Problem, list[Result]], list[Result]],
+) -> tuple[Problem, list[Result]]:
+    """Let the best result choose the settings, and have all go on under those."""
+    for _ in range(_MOST_REVISIONS):
+        converged = [result for result in results if result.success]
+        if not converged:
+            break
+        best = min(converged, key=lambda result: result.fun)
+        chosen = minimize(problem, best.x, method=best.method, options=options).problem
+        assert chosen is not None
+        revised = revisions.with_settings(problem, revisions.settings_of(chosen))
+        if revised is problem:
+            break
+        problem, results = revised, refit(revisions.held(revised), results)
+    return problem, [replace(r, problem=problem) if r.problem else r for r in results]
+
+
+def _refitted(
+    problem: Problem,
+    results: list[Result],
+    method: str,
+    options: Options,
+    pools: tuple[Executor | None, str | None],
+) -> list[Result]:
+    """Go on from each result that did not fail, and count the work of both fits."""
+    results = list(results)
+    left = [index for index, result in enumerate(results) if result.status != batch.FAILED]
+    jobs = [(problem, batch.Fit(results[index].x, method, options)) for index in left]
+    with closing(batch.run(jobs, *pools)) as completed:
+        for position, result in completed:
+            results[left[position]] = _continuing(results[left[position]], result)
+    return results
+
+
+def _continuing(first: Result, second: Result) -> Result:
+    def added(before: dict[str, Any], after: dict[str, Any]) -> dict[str, Any]:
+        return {name: before.get(name, 0) + amount for name, amount in after.items()}
+
+    history = first.history + [
+        replace(
+            step,
+            nit=first.nit + step.nit,
+            evaluations=added(first.evaluations, step.evaluations),
+            seconds=first.timings["total"] + step.seconds,
+        )
+        for step in second.history
+    ]
+    return replace(
+        second,
+        nit=len(history),
+        history=history,
+        evaluations=added(first.evaluations, second.evaluations),
+        timings=added(first.timings, second.timings),
+    )
 
 
 def _points(box: Box, starts: Any, seed: int) -> np.ndarray:

@@ -4,7 +4,7 @@ The command line, the report and the printed forms of `Result` and `Search` all 
 from here. This module loads no numerical library, so that ``trrbml --help`` stays quick.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -21,10 +21,40 @@ MAX_MINIMA = 10
 """A table of minima lists at most this many, the lowest first."""
 
 
+def result_tables(result: "Result", most_sensors: int | None = None) -> list[Table]:
+    """Return those tables of a result that have any rows."""
+    found = [parameter_table(result), derived_table(result), sensor_table(result, most_sensors)]
+    return [table for table in (*found, weight_table(result)) if len(table) > 1]
+
+
 def parameter_table(result: "Result") -> Table:
     """Return each parameter's value, standard error and relative standard error."""
-    rows = [[name, *with_error(v, result.stderr[name])] for name, v in result.parameters.items()]
-    return [["Parameter", "Value", "Standard error", "Relative"], *rows]
+    return _with_errors("Parameter", result.parameters, result)
+
+
+def derived_table(result: "Result") -> Table:
+    """Return the same for each derived quantity."""
+    return _with_errors("Derived", result.derived, result)
+
+
+def _with_errors(title: str, values: dict[str, float], result: "Result") -> Table:
+    """The last column has the units, if there are any."""
+    stderr, units = result.stderr, result.units
+    rows = [[name, *with_error(v, stderr[name]), units.get(name, "")] for name, v in values.items()]
+    table = [[title, "Value", "Standard error", "Relative", "Unit"], *rows]
+    return table if any(row[-1] for row in rows) else [row[:-1] for row in table]
+
+
+def with_unit(name: str, units: Mapping[str, str]) -> str:
+    """Return a quantity's name, followed by its unit in brackets if it has one."""
+    return f"{name} ({units[name]})" if units.get(name) else name
+
+
+def weight_table(result: "Result") -> Table:
+    """Return the weight of each experiment, unless the objective is their plain sum."""
+    weighted = any(weight != 1 for weight in result.weights.values())
+    rows = [[name, number(weight)] for name, weight in result.weights.items() if weighted]
+    return [["Experiment", "Weight, from its noise"], *rows]
 
 
 def sensor_table(result: "Result", limit: int | None = None) -> Table:
@@ -35,11 +65,16 @@ def sensor_table(result: "Result", limit: int | None = None) -> Table:
     return [["Sensor", "RMS residual"], *rows]
 
 
-def grid_table(result: "Result") -> Table:
-    """Return how far an exact solution would move each parameter, for each checked grid."""
-    effects = {name: grid["effect"] for name, grid in result.grid.items() if grid["effect"]}
+def grid_table(result: "Result", label: Callable[[str], str] = str) -> Table:
+    """Return how far an exact solution would move each parameter, for each checked grid.
+
+    In a joint fit, ``label`` gives the full name of one experiment's grid.
+    """
+    grids = {name: result.grid.get(label(name), {}) for name in ("time", "mesh")}
+    effects = {name: grid["effect"] for name, grid in grids.items() if grid.get("effect")}
     rows = [
-        [name, *("" if e[name] is None else f"{e[name]:+.1e}" for e in effects.values())]
+        [with_unit(name, result.units)]
+        + ["" if e[name] is None else f"{e[name]:+.1e}" for e in effects.values()]
         for name in result.parameters
     ]
     titles = [f"Effect of the {'time grid' if name == 'time' else name}" for name in effects]
@@ -53,7 +88,8 @@ def minima_table(minima: Sequence["Minimum"]) -> Table:
         + [number(value, 5) for value in minimum.result.parameters.values()]
         for rank, minimum in enumerate(minima[:MAX_MINIMA], 1)
     ]
-    names = minima[0].result.parameters if minima else {}
+    best = [minimum.result for minimum in minima[:1]]
+    names = [with_unit(name, result.units) for result in best for name in result.parameters]
     return [["Minimum", "Objective", "Starts", *names], *rows]
 
 

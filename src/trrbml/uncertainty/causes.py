@@ -142,7 +142,8 @@ class _Design:
         sensor, relaxation = self.sensors[index], self._relaxation
         own = [np.ones(len(sensor.times)), -sensor.rate] if len(self.suspects) > 2 else []
         initial = 0 * sensor.rate if relaxation is None else sensor.at_readings(relaxation)
-        return np.column_stack([sensor.changes @ self._root, *own, -sensor.rate, initial])
+        suspects = sensor.scales[:, None] * np.column_stack([*own, -sensor.rate, initial])
+        return np.hstack([sensor.changes @ self._root, suspects])
 
 
 class _Regression:

@@ -1,17 +1,16 @@
 """Estimates how far the time grid and the mesh have moved each parameter."""
 
-from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from trrbml.errors import InputError
-from trrbml.models.hierarchy import hierarchy
-from trrbml.problem.problem import Problem, refined, refinement
+from trrbml.models.hierarchy import experiment_model
+from trrbml.problem.problem import refined, refinement
 from trrbml.problem.refinement import GridError
 from trrbml.uncertainty import wording
 from trrbml.uncertainty.evidence import NEGLIGIBLE
-from trrbml.uncertainty.sensor import Sensor
+from trrbml.uncertainty.experiment import ExperimentFit
 
 _NOISELESS, _NOISELESS_SHIFT = 1e-5, 1e-2
 """Errors below the first share of a value mean data without noise, which no grid could meet. The
@@ -21,26 +20,22 @@ grid may then shift the value by the second share."""
 class Fit(Protocol):
     """A fitted point with its errors."""
 
-    mu: np.ndarray
-    gradient: np.ndarray
+    names: tuple[str, ...]
     stderr: np.ndarray
     free: np.ndarray
     negligible: np.ndarray
     """A change of each parameter that is not worth a warning."""
-
-    @property
-    def sensors(self) -> Sequence[Sensor]: ...
 
     def move(self, change: np.ndarray) -> np.ndarray:
         """Return how the optimum would move if the gradient of J changed by this much."""
 
 
 class GridCheck:
-    """The effect of each grid, judged by one Gauss-Newton step, and the warnings that follow."""
+    """The effect of an experiment's grids, judged by one Gauss-Newton step, and the warnings."""
 
-    def __init__(self, problem: Problem, fit: Fit, solver: str, misfit: bool) -> None:
-        """A plain ``misfit`` inflates the errors, so a grid that causes it is too coarse anyway."""
-        self._problem, self._fit, self._misfit, grids = problem, fit, misfit, refinement(problem)
+    def __init__(self, experiment: ExperimentFit, fit: Fit) -> None:
+        problem = experiment.part.problem
+        self._experiment, self._fit, grids = experiment, fit, refinement(problem)
         steps = {"time": f"{problem.steps:,} implicit Euler steps of {problem.dt:.6g}"}
         phrases = grids.describe() if grids else steps
         self.summary: dict[str, dict[str, Any]] = {
@@ -53,34 +48,38 @@ class GridCheck:
         if problem.experiment.observations.simulated or not np.isfinite(fit.stderr[fit.free]).any():
             return
         if problem.experiment.scheme.uniform:
-            self._check_step(solver, has_file=grids is not None)
-        for name, error in (grids.errors(fit.mu) if grids else {}).items():
+            self._check_step(has_file=grids is not None)
+        for name, error in (grids.errors(experiment.mu) if grids else {}).items():
             if isinstance(error, str):
                 self.warnings.append(wording.unchecked(name, error))
             else:
                 self._check(name, error)
 
-    def _check_step(self, solver: str, has_file: bool) -> None:
-        problem, fit = self._problem, self._fit
+    def _check_step(self, has_file: bool) -> None:
+        experiment, problem = self._experiment, self._experiment.part.problem
         try:
-            finer = hierarchy(refined(problem), solver).full.at(fit.mu).gradient
+            finer = experiment_model(refined(problem), experiment.solver).at(experiment.mu).gradient
         except (InputError, MemoryError) as error:
             self.warnings.append(wording.unchecked("time", f"half of it is too fine: {error}"))
             return
-        shifts = fit.move(finer - fit.gradient)
+        shifts = self._fit.move(experiment.part.spread(finer - experiment.gradient))
         self._record("time", 2 * shifts)  # Half the step removes half of a first-order error.
         if moves := self._beyond_errors(shifts):
             self.coarse = True
             self.warnings.append(wording.coarse_step(problem.dt, moves, has_file))
 
     def _check(self, name: str, error: GridError) -> None:
-        fit = self._fit
-        change = sum(2 * error.changes[sensor.index] @ sensor.influence for sensor in fit.sensors)
-        shifts = fit.move(np.asarray(change))
+        fit, experiment = self._fit, self._experiment
+        change = sum(
+            2 * s.scales * error.changes[s.index] @ s.influence for s in experiment.sensors
+        )
+        shifts = fit.move(experiment.part.spread(np.asarray(change)))
         self._record(name, shifts)
         moves = self._beyond_errors(shifts)
-        if self._misfit and not moves and self._explains(error, shifts):
-            moves = list(zip(self._problem.box.names, np.abs(shifts), fit.stderr, strict=True))
+        # A plain misfit inflates the errors, so a grid that causes it is too coarse anyway.
+        misfit = experiment.misfit and experiment.misfit.is_plain
+        if misfit and not moves and self._explains(error, shifts[experiment.part.places]):
+            moves = list(zip(fit.names, np.abs(shifts), fit.stderr, strict=True))
         if moves:
             self.coarse, description = True, self.summary[name]["description"]
             self.warnings.append(wording.coarse_grid(name, description, moves, error.automatic))
@@ -88,20 +87,19 @@ class GridCheck:
     def _explains(self, error: GridError, shifts: np.ndarray) -> bool:
         """Tell whether a finer grid would remove most of the squared residuals."""
         before = after = 0.0
-        for sensor in self._fit.sensors:
-            left = sensor.residual + error.changes[sensor.index] + sensor.changes @ shifts
+        for sensor in self._experiment.sensors:
+            refining = sensor.scales * error.changes[sensor.index]
+            left = sensor.residual + refining + sensor.changes @ shifts
             before += sensor.weight * float(sensor.residual @ sensor.residual)
             after += sensor.weight * float(left @ left)
         return after < before / 2
 
     def _record(self, name: str, shifts: np.ndarray) -> None:
-        self.summary[name]["effect"] = dict(
-            zip(self._problem.box.names, shifts.tolist(), strict=True)
-        )
+        self.summary[name]["effect"] = dict(zip(self._fit.names, shifts.tolist(), strict=True))
 
     def _beyond_errors(self, shifts: np.ndarray) -> list[tuple[str, float, float]]:
         """Return the name, the shift and the error of each parameter that moves too far."""
         errors, sizes = self._fit.stderr, self._fit.negligible / NEGLIGIBLE
         allowed = sizes * np.where(errors < _NOISELESS * sizes, _NOISELESS_SHIFT, NEGLIGIBLE)
         moved = np.flatnonzero(np.abs(shifts) > np.maximum(errors, allowed))
-        return [(self._problem.box.names[i], abs(shifts[i]), errors[i]) for i in moved]
+        return [(self._fit.names[i], abs(shifts[i]), errors[i]) for i in moved]

@@ -1,5 +1,6 @@
 """The warnings that the model does not fit the readings, with the likely cause."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from trrbml.problem.terms import VectorTerms
 from trrbml.uncertainty import wording
 from trrbml.uncertainty.causes import Diagnosis, diagnose
 from trrbml.uncertainty.evidence import FEW_OUTPUTS, Evidence, Mismatch
-from trrbml.uncertainty.sensor import Sensor
+from trrbml.uncertainty.sensor import Sensor, rms
 from trrbml.uncertainty.sensors import SensorEvidence
 
 _AT_THE_START = 0.01
@@ -39,7 +40,7 @@ class Misfit:
         mismatches: list[Mismatch],
     ) -> None:
         """``root`` spans the parameters, if a cause is to be sought along with them."""
-        self._names, self._mismatches = problem.box.names, mismatches
+        self._mismatches = mismatches
         self._diagnosis: Diagnosis | None = None
         self._leaps: list[tuple[str, float]] = []
         self._first: list[tuple[str, float, float]] = []
@@ -67,8 +68,17 @@ class Misfit:
         """Whether the residuals themselves are not noise."""
         return bool(self._mismatches)
 
-    def warnings(self, errors: np.ndarray, step: float, coarse: bool) -> list[str]:
-        """Word the findings, given the Euler ``step`` or zero, and whether a grid is ``coarse``."""
+    def warnings(
+        self,
+        errors: Mapping[str, float],
+        in_whole: Callable[[np.ndarray], np.ndarray],
+        step: float,
+        coarse: bool,
+    ) -> list[str]:
+        """Word the findings, given the Euler ``step`` or zero, and whether a grid is ``coarse``.
+
+        ``in_whole`` turns a move of this experiment's own optimum into one of the whole fit.
+        """
         diagnosis, mismatches = self._diagnosis, self._mismatches
         causes = diagnosis.causes if diagnosis else []
         if causes and all(cause.kind in ("lag", "shift") for cause in causes):
@@ -82,7 +92,9 @@ class Misfit:
             mismatches = [Mismatch(name) for name in names]
         sentences = wording.mismatched(mismatches)
         if diagnosis:
-            sentences.append(wording.diagnosed(diagnosis, self._names, errors, coarse))
+            diagnosis = replace(diagnosis, moves=in_whole(diagnosis.moves))
+            sizes = np.array(list(errors.values()))
+            sentences.append(wording.diagnosed(diagnosis, list(errors), sizes, coarse))
         if self._leaps:
             sentences.append(wording.leaps(self._leaps))
         if self._first:
@@ -100,6 +112,7 @@ class Misfit:
         # A spike is no contradiction: the next reading must stay on the same side of the state.
         if (sensor.output[0] - sensor.values[1]) * first < first**2 / 2:
             return False
+        residuals, first = sensor.scales * residuals, sensor.scales[0] * first
         noise = DEVIATIONS_PER_MEDIAN * float(np.median(np.abs(residuals)))
         allowed = _CONTRADICTION * max(noise, sensor.sigma or 0.0)
         if self._mismatches or diagnosis:
@@ -113,9 +126,11 @@ def _leap(sensor: Sensor, least: float) -> float | None:
     """Return when the readings first leap away from a model that does not, if they ever do."""
     if len(sensor.times) < _FEWEST_FOR_LEAPS:
         return None
-    steps = np.abs(np.diff(sensor.residual))
-    limit = max(_LEAP * float(np.median(steps)), _LEAP * least, sensor.rms)
-    leaps = np.flatnonzero((steps > limit) & (np.abs(np.diff(sensor.output)) < steps / 2))
+    # A step between two readings is as uncertain as the worse of them.
+    scales = np.minimum(sensor.scales[1:], sensor.scales[:-1])
+    steps = scales * np.abs(np.diff(sensor.residual / sensor.scales))
+    limit = max(_LEAP * float(np.median(steps)), _LEAP * least, rms(sensor.residual))
+    leaps = np.flatnonzero((steps > limit) & (scales * np.abs(np.diff(sensor.output)) < steps / 2))
     return float(sensor.times[leaps[0] + 1]) if len(leaps) else None
 
 

@@ -45,6 +45,12 @@ class Identifiability:
         self.confounded = axes[:, null] ** 2 @ (1 / limits[null]) > (known**2).sum(axis=1)
         self.identifiable = ~self.without_effect & ~self.confounded
         self._null = axes[:, null] * self.confounded[:, None]
+        self._null_root = self._scales[:, None] * axes[:, null] / np.sqrt(limits[null])
+
+    def identifies(self, gradient: np.ndarray) -> bool:
+        """Tell whether the data fix a function of the parameters, by the same test as for those."""
+        unknown, known = gradient @ self._null_root, gradient @ self.root
+        return not gradient[self.without_effect].any() and bool(unknown @ unknown <= known @ known)
 
     def confoundings(self) -> list[Confounding]:
         projector = self._null @ self._null.T

@@ -1,7 +1,8 @@
 """One sensor's residuals and sensitivities, reading by reading.
 
 A robust loss enters as in Huber's sandwich: a residual r becomes psi(r) / mean psi', and its
-weight is multiplied by mean psi', where psi is half the slope of the loss.
+weight is multiplied by mean psi', where psi is half the slope of the loss. Where each reading
+has a sigma of its own, residuals and sensitivities are scaled so that all have the sensor's sigma.
 """
 
 import math
@@ -44,6 +45,13 @@ class Sensor:
         self.changes, self.output = sampled[:, :-1], sampled[:, -1]
         self.residual, self.weight = self.output - series.values, series.weight
         self.rms = rms(self.residual)
+        """The size of the residuals as they were read, without scales or loss."""
+        self.scales = np.ones(len(self.times))
+        """The factor that ``residual`` and ``changes`` have at each reading."""
+        if series.scales is not None:
+            self.scales = series.scales
+            self.residual = self.scales * self.residual
+            self.changes = self.scales[:, None] * self.changes
         self.inflation = 1.0
         """The size of ``residual`` over that of the plain residuals without their spikes."""
         if series.loss_scale is not None:

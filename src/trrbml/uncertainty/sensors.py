@@ -59,8 +59,8 @@ class SensorEvidence:
             self.score += sensor.residual @ sensor.influence
         offsets = observations.operator.offsets
         self.resolution = resolution(
-            sum(s.weight * float(s.output @ s.output) for s in every),
-            sum(s.weight * len(s.times) * offsets[s.index] ** 2 for s in every),
+            sum(s.weight * float(np.sum((s.scales * s.output) ** 2)) for s in every),
+            sum(s.weight * float(s.scales @ s.scales) * offsets[s.index] ** 2 for s in every),
         )
 
     def score_covariance(self, root: np.ndarray) -> tuple[np.ndarray, list[Mismatch]]:
@@ -124,7 +124,8 @@ class SensorEvidence:
 
     def is_resolved(self, sensor: Sensor) -> bool:
         """Tell whether a sensor's residuals exceed the errors of the solver and the grids."""
-        return sensor.rms > _RESOLVED * min(self.least_visible(sensor), sensor.sigma or math.inf)
+        size = rms(sensor.scales * (sensor.output - sensor.values))
+        return size > _RESOLVED * min(self.least_visible(sensor), sensor.sigma or math.inf)
 
     def least_visible(self, sensor: Sensor) -> float:
         """Return the size below which a sensor's residuals are not worth a warning."""

@@ -5,7 +5,7 @@ The remainder f(mu + h) - f(mu) - h f'(mu) falls as h^2 if f' is right, and as h
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from trrbml.errors import InputError
 from trrbml.models.hierarchy import hierarchy
 from trrbml.problem.coefficients import Coefficient, Weights
 from trrbml.problem.parameters import Box
+from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
 from trrbml.solvers.threads import one_blas_thread
 
@@ -154,7 +155,7 @@ def taylor_test(problem: Problem, mu: Any = None, *, solver: str = "auto") -> Ta
     astray = box.open_ended & (near != 0) & (np.abs(default) > _WIDENING * np.abs(near))
     mu = np.where(astray, near, default) if mu is None else box.point_inside("mu", mu)
     checks = _coefficient_checks(problem, mu)
-    if problem.objective is not None:
+    if all(part.problem.objective is not None for part in parts(problem)):
         full = hierarchy(problem, solver).full
         solution = full.at(mu)
         # The solver's error is relative to the outputs, which may far exceed the residuals.
@@ -183,6 +184,15 @@ def wrong_derivatives(problem: Problem, mu: np.ndarray) -> list[Check]:
 
 
 def _coefficient_checks(problem: Problem, mu: np.ndarray) -> list[Check]:
+    checks: list[Check] = []
+    for part in parts(problem):
+        with part.naming():
+            found = _experiment_checks(part.problem, mu[part.places])
+        checks += [replace(check, term=part.label(check.term)) for check in found]
+    return checks
+
+
+def _experiment_checks(problem: Problem, mu: np.ndarray) -> list[Check]:
     box = problem.box
     checks: list[Check] = []
     for weights in (*problem.experiment.coefficients(), problem.prior.functions):

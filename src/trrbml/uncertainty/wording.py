@@ -77,6 +77,23 @@ def penalised(name: str, shift: float, error: float) -> str:
     )
 
 
+def disagreement(experiment: str, moves: Moves) -> str:
+    """Word how the parameters would move without an experiment, and by how much chance could."""
+    shifts = ", ".join(
+        f"'{name}' by {shift:+.2g} (noise explains about {error:.2g})"
+        for name, shift, error in moves[:_MOST_SENSORS]
+    )
+    return (
+        f"The experiments disagree: leaving out {experiment} would move {shifts}. The standard "
+        "errors take the experiments to agree, and are too small. Fit each alone, and look for "
+        "what differs between them."
+    )
+
+
+def undefined(name: str) -> str:
+    return f"The derived quantity '{name}' has no finite value or slope at the fitted parameters."
+
+
 def mismatched(mismatches: list[Mismatch]) -> list[str]:
     sentences = []
     if loud := [each for each in mismatches if each.excess is not None]:

@@ -1,0 +1,78 @@
+"""What one experiment's readings contribute to the errors of a fit."""
+
+import numpy as np
+
+from trrbml.models.hierarchy import experiment_model
+from trrbml.problem.parts import Part, states_noise
+from trrbml.uncertainty import fields, wording
+from trrbml.uncertainty.evidence import Evidence, Mismatch
+from trrbml.uncertainty.misfit import Misfit
+from trrbml.uncertainty.rank import Identifiability
+from trrbml.uncertainty.sensors import SensorEvidence
+
+_ROUGH = 1e-5
+"""A relative error from rounding beyond this draws a warning, unless the noise hides it."""
+_LEAST_FREEDOM = 4
+"""With fewer readings beyond its parameters, an experiment among others cannot show its noise."""
+
+
+class ExperimentFit:
+    """One experiment's residuals and sensitivities, unweighted and by its own parameters.
+
+    It keeps only small arrays, so that the next model has room.
+    """
+
+    def __init__(self, part: Part, all_mu: np.ndarray, solver: str) -> None:
+        problem, mu = part.problem, all_mu[part.places]
+        observations = problem.experiment.observations
+        # Any solver gives the same solution, and "auto" is never slower than marching.
+        repeats = solver == "krylov" and problem.experiment.scheme.uniform
+        self.part, self.mu, self.solver = part, mu, solver if repeats else "auto"
+        solution = experiment_model(problem, self.solver).at(mu)
+        kind = fields.FieldEvidence if fields.suits(observations) else SensorEvidence
+        self.evidence: Evidence = kind(observations, solution.linearise())
+        evidence = self.evidence
+        self.sensors = evidence.sensors if isinstance(evidence, SensorEvidence) else []
+        self.penalty_gradient = problem.prior.gradient(mu)
+        self.penalty = problem.prior.hessian(mu) / 2
+        squares = observations.loss == "squares"
+        self.gradient = 2 * evidence.score + self.penalty_gradient if squares else solution.gradient
+        self.value, self.reducible = solution.value, solution.reducible
+        self.squared_residuals = solution.value - problem.prior.value(mu)
+        self.squared_outputs, self.noise_variance = (
+            solution.squared_outputs,
+            solution.noise_variance,
+        )
+        self.accuracy = evidence.resolution / np.maximum(np.abs(mu), problem.box.slopes(mu))
+        self.warnings: list[str] = []
+        self.misfit: Misfit | None = None
+        self._mismatches: list[Mismatch] = []
+        error = solution.cancellation
+        if error > _ROUGH and error**2 * self.squared_outputs > self.noise_variance:
+            self.warnings.append(wording.cancelled(error))
+
+    def score_covariance(self, moving: np.ndarray, pooled: float) -> np.ndarray:
+        """Estimate it from the residuals that a refit of the ``moving`` parameters would leave.
+
+        That refit is of this experiment alone, so that a disagreement with the others does not pass
+        for its noise. If too few residuals are left, the ``pooled`` variance of all serves.
+        """
+        evidence, root = self.evidence, self._root(moving[self.part.places])
+        if self.part.name and evidence.count < root.shape[1] + _LEAST_FREEDOM:
+            if not states_noise(self.part.problem):
+                return (pooled / self.part.weight + evidence.resolution**2) * evidence.gram
+            root = root[:, :0]
+        covariance, self._mismatches = evidence.score_covariance(root)
+        return covariance + evidence.resolution**2 * evidence.gram  # The error without noise.
+
+    def study_misfit(self, with_causes: bool) -> None:
+        """Look into what ``score_covariance`` has found in the residuals."""
+        root = self._root(np.ones(len(self.mu), bool)) if with_causes else None
+        self.misfit = Misfit(self.part.problem, self.mu, self.evidence, root, self._mismatches)
+
+    def beyond_own_step(self, move: np.ndarray) -> np.ndarray:
+        """Return the change of its gradient that would add the rest of ``move`` to its own step."""
+        return -2 * (self.evidence.gram @ move + self.evidence.score)
+
+    def _root(self, moving: np.ndarray) -> np.ndarray:
+        return Identifiability(self.evidence.gram * moving * moving[:, None], self.accuracy).root
