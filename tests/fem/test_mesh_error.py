@@ -38,7 +38,7 @@ def outputs(body):
 
 
 def estimate(body):
-    changes = estimator.mesh_error(body, body._model, body.box.start)
+    changes = estimator.mesh_error(body, body.box.start)
     return np.array(list(changes.values()))[:, SETTLED:]
 
 

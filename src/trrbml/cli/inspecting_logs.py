@@ -12,7 +12,7 @@ from trrbml.errors import InputError
 from trrbml.files.logs import Log
 from trrbml.files.logs.source import toml_value
 from trrbml.files.logs.survey import Column, Survey, survey_log
-from trrbml.files.problems.schema import checked_data
+from trrbml.files.problems.conversion import checked_data
 from trrbml.files.text import decode
 
 _LOG_ENDINGS = (

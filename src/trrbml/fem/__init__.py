@@ -1,8 +1,9 @@
 """This package turns a mesh with materials, boundary conditions and sensors into a problem.
 
-`statement` describes the model and `soundness` checks that it is well posed. `integrals` and
-`surface` give the element matrices that `balance` and `sensors` assemble, and `problem` eliminates
-the Dirichlet nodes.
+`statement` describes the model. `body` gives each of its temperatures a point, with the help of
+`contacts`, and `soundness` checks that it is well posed. `integrals` and `surface` give the element
+matrices that `balance` and `sensors` assemble, `profiles` and `waveforms` the functions of time,
+and `problem` eliminates what `dirichlet` and `initial` know.
 """
 
 from typing import TYPE_CHECKING, Any

@@ -42,6 +42,9 @@ _BYTES_PER_ENTRY = 50
 _THIN = 2.5
 """A cell is thin if its Jacobian matrix has a condition number above this, in the mean square of
 its singular values. A rectangle or a flat box is then about five times as wide as it is high."""
+_POOREST = 1e-12
+"""In judging that, no conductivity counts as less than this share of the largest."""
+
 _MOST_NODES = 2**21
 """With up to so many nodes, the three corners of a triangle fit into one integer."""
 
@@ -52,7 +55,10 @@ class Term(NamedTuple):
     kind: str
     nodes: np.ndarray
     factor: complex
-    conductivity: float = 0.0
+    conductivity: tuple[float, ...] = ()
+    """There is one for all directions, or one along each axis."""
+    opposite: np.ndarray | None = None
+    """In a contact, the term acts on the difference from these matching facets."""
 
 
 class _Local:
@@ -100,7 +106,7 @@ class Bubbles:
     """Numbers the bubbles of a mesh. The methods take cells or facets as rows of ``nodes``."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self._points, self._cells = mesh.points, mesh.cells
+        self._points = mesh.points
         if len(orders := {_local(kind).order for kind in mesh.cells}) > 1:
             raise InputError("it has cells of both first and second order")
         if orders == {2} and len(mesh.points) > _MOST_NODES:
@@ -148,13 +154,19 @@ class Bubbles:
         """Return the bubbles' rows of a sum, in the columns of the nodes and of the bubbles."""
         numbers, nodal, own = [], [], []
         for term in terms:
+            done = 0
             for piece, entries in self._local_matrices(term, symmetry):
-                rows, signs = self.numbered(term.kind, piece)
-                if (signs < 0).any():
-                    entries *= signs[:, :, None] * np.c_[np.ones(piece.shape), signs][:, None]
-                numbers.append(rows.ravel())
-                nodal.append(_stacked(entries[:, :, : piece.shape[1]], piece, len(self._points)))
-                own.append(_stacked(entries[:, :, piece.shape[1] :], rows, self.count))
+                (rows, signs), width = self.numbered(term.kind, piece), piece.shape[1]
+                sides = [(entries, piece, rows, signs)]
+                if term.opposite is not None:
+                    far = term.opposite[done : (done := done + len(piece))]
+                    sides.append((-entries, far, *self.numbered(term.kind, far)))
+                for block, nodes, columns, turns in sides:
+                    if (signs < 0).any() or (turns < 0).any():
+                        block *= signs[:, :, None] * np.c_[np.ones(piece.shape), turns][:, None]
+                    numbers.append(rows.ravel())
+                    nodal.append(_stacked(block[:, :, :width], nodes, len(self._points)))
+                    own.append(_stacked(block[:, :, width:], columns, self.count))
         # A product adds up the rows of each bubble without sorting their entries.
         listed = np.concatenate(numbers)[:, None, None]
         adding = _stacked(np.ones(listed.shape), listed[:, 0], self.count).T.tocsr()
@@ -162,7 +174,7 @@ class Bubbles:
 
     def _local_matrices(self, term: Term, symmetry: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield batches of cells, and each one's entries by bubble and by node or bubble."""
-        kind, nodes, factor, conductivity = term
+        kind, nodes, factor, conductivity, _ = term
         local = _local(kind)
         values, slopes = local.shapes(local.points)
         all_values, all_slopes = (
@@ -173,21 +185,31 @@ class Bubbles:
         gradients = np.einsum("qai,qbj->qabij", slopes, all_slopes)
         for piece, tangents, weights in self._mapped(kind, nodes, symmetry):
             entries = factor * np.tensordot(weights, products, axes=1)
-            if conductivity:
+            if any(conductivity):
                 inverse = np.linalg.inv(tangents)
-                metric = conductivity * inverse.swapaxes(2, 3) @ inverse
+                metric = np.array(conductivity) * inverse.swapaxes(2, 3) @ inverse
                 entries += np.tensordot(weights[:, :, None, None] * metric, gradients, axes=3)
             yield piece, entries
 
-    def thin_groups(self) -> np.ndarray:
-        """Number the groups of bubbles that thin cells tie together, and give the others -1."""
+    def thin_groups(self, terms: Iterable[Term]) -> np.ndarray:
+        """Number the groups of bubbles that thin cells or contacts tie, and give the others -1.
+
+        A cell is as thin as it seems to the heat, which crosses it sooner along a better conductor.
+        """
         links = [np.empty((2, 0), int)]
-        for kind, nodes in self._cells.items():
+        for kind, nodes, _, conductivity, opposite in terms:
             local = _local(kind)
-            _, (slopes,) = local.shape.shapes(local.shape.nodes.mean(axis=0)[:, None])
-            conditions = np.linalg.cond(slopes @ self._points[nodes], "fro") / len(slopes)
-            numbers, _ = self.numbered(kind, nodes[conditions > _THIN])
-            links.append(np.array([numbers.ravel(), numbers[:, local.leaders].ravel()]))
+            if opposite is not None:
+                links.append(
+                    np.array([self.numbered(kind, n)[0].ravel() for n in (nodes, opposite)])
+                )
+            elif conductivity:
+                shares = np.array(conductivity) / (max(conductivity) or 1.0)
+                corners = self._points[nodes] / np.sqrt(np.maximum(shares, _POOREST))
+                _, (slopes,) = local.shape.shapes(local.shape.nodes.mean(axis=0)[:, None])
+                conditions = np.linalg.cond(slopes @ corners, "fro") / len(slopes)
+                numbers, _ = self.numbered(kind, nodes[conditions > _THIN])
+                links.append(np.array([numbers.ravel(), numbers[:, local.leaders].ravel()]))
         ends = np.hstack(links)
         graph = sp.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(self.count,) * 2)
         return np.where(np.diff(graph.indptr), connected_components(graph, directed=False)[1], -1)

@@ -10,14 +10,14 @@ import scipy.sparse as sp
 from trrbml.fem.bubbles import Bubbles, Term
 from trrbml.fem.locate import interpolation
 from trrbml.fem.mesh import Group
-from trrbml.fem.profiles import Profile, parts, sample
+from trrbml.fem.profiles import IMPULSE, by_knot, parts, sample
 from trrbml.fem.sensors import dirichlet_facets, dirichlet_shares, flux_weights
-from trrbml.fem.statement import Boundary, HeatModel, Region
-from trrbml.fem.sums import VectorSum
-from trrbml.fem.surface import Surface, row_sums
+from trrbml.fem.statement import Boundary, Region
+from trrbml.fem.sums import VectorSum, VectorTerm
+from trrbml.fem.surface import row_sums
 from trrbml.linalg.field import Field, total
 from trrbml.models.linear.solution import LinearSolution
-from trrbml.problem.coefficients import Product, Weights
+from trrbml.problem.coefficients import Product
 from trrbml.schemes.start import WithStart
 
 if TYPE_CHECKING:
@@ -35,31 +35,34 @@ class Enrichment:
     the imaginary and the real part of one matrix, which halves the work on the indices.
     """
 
-    def __init__(self, problem: "MeshProblem", model: HeatModel, solution: LinearSolution) -> None:
+    def __init__(self, problem: "MeshProblem", solution: LinearSolution) -> None:
+        self._body, model = problem._body, problem._body.model
         self._problem, self._model, self._solution = problem, model, solution
+        self._parameters = problem.box.by_name(solution.mu)
         axis = solution.system.terms.axis
         assert isinstance(axis, WithStart)
         self.axis = axis
         self._bubbles = bubbles = Bubbles(model.mesh)
-        watched = [n for s in model.sensors.values() for n in (s.boundary, s.flux) if n is not None]
-        self._surface = Surface(model.mesh, [*model.boundaries, *watched], model.symmetry)
+        self._surface = self._body.surface
         self._held = np.flatnonzero(dirichlet_facets(model, self._surface))
-        self._loads, unknowns = VectorSum(bubbles.count), problem._dirichlet.unknowns.free
-        nodes, own = bubbles.matrices(self._terms(), model.symmetry)
+        self._loads, unknowns = VectorSum(bubbles.count), problem._dirichlet.unknowns
+        nodes, own = bubbles.matrices(terms := list(self._terms()), model.symmetry)
+        nodes = self._with_lumped_nodes(nodes)
+        self._add_impulses()
         self._held_sizes = row_sums(self._on_facets(self._held, absolute=True).T)
         free = np.flatnonzero(self._held_sizes == 0)
         seen, tested = self._sensors(nodes)
-        self._seen = _pair((tested @ nodes)[:, unknowns]), _pair((seen + tested @ own)[:, free])
+        self._seen = _pair(unknowns.columns(tested @ nodes)), _pair((seen + tested @ own)[:, free])
         self.own = _pair(own if len(free) == bubbles.count else own[free][:, free])
         del own
         """The bubbles' rows of M and A, in the columns of the bubbles."""
-        self.coupling = _pair(nodes[free][:, unknowns])
+        self.coupling = _pair(unknowns.columns(nodes[free]))
         """The same rows, in the columns of the mesh's unknowns."""
         residual = self._residual(nodes)
         self._unbalanced = residual.in_space(lambda space: -(tested @ space.T).T)
         self.load = residual.in_space(lambda space: space[:, free])
         """The heat that the solution leaves unbalanced at each bubble."""
-        self.groups = bubbles.thin_groups()[free]
+        self.groups = bubbles.thin_groups(terms)[free]
         """The group of each bubble in a thin cell, and -1 for the others."""
 
     def times(self, pair: Pair, field: Field) -> Field:
@@ -88,10 +91,12 @@ class Enrichment:
             facets = self._facets(self._surface.facets[name])
             groups += [(boundary, kind, nodes) for kind, _, nodes in facets]
         for group, kind, nodes in groups:
-            factor, conductivity, exchange = 0j, 0.0, group.exchange
+            factor, conductivity, exchange = 0j, tuple[float, ...](), group.exchange
             if isinstance(group, Region) and group.material:
                 factor += 1j * self._value(group.material.capacity)
-                conductivity = self._value(group.material.conductivity)
+                conductivity = tuple(map(self._value, group.material.conductivity))
+            if isinstance(group, Boundary):
+                factor += sum(self._value(each.conductance) for each in group.attachments)
             if len(nodes) and (group.supply or exchange):
                 integrals = row_sums(bubbles.integrals(kind, nodes, model.symmetry)[0].T)
                 if group.supply:
@@ -102,29 +107,58 @@ class Enrichment:
                     self._loads.add(exchange.coefficient, ambient, integrals)
             if factor or conductivity:
                 yield Term(kind, nodes, factor, conductivity)
+        for _, conductance, kind, first, second in self._body.interfaces:
+            for near, far in ((first, second), (second, first)) if kind != "vertex" else ():
+                yield Term(kind, near, complex(self._value(conductance)), opposite=far)
+
+    def _with_lumped_nodes(self, nodes: sp.csr_array) -> sp.csr_array:
+        """Fill in the columns of the lumped nodes that boundaries are linked to."""
+        for name, boundary in self._model.boundaries.items():
+            for each in boundary.attachments:
+                integrals = row_sums(self._on_facets(self._surface.facets[name]).T)
+                rows = np.flatnonzero(integrals)
+                at = rows, np.full(len(rows), self._body.nodes[each.node])
+                column = sp.csr_array((integrals[rows], at), shape=nodes.shape)
+                nodes = nodes - self._value(each.conductance) * column
+        return nodes
+
+    def _add_impulses(self) -> None:
+        """Add the heat that the nodal values miss of an initial state with jumps."""
+        for capacity, kind, cells, lacking in self._problem._initial.jumps():
+            mass, _ = self._bubbles.matrices([Term(kind, cells, 1.0)], self._model.symmetry)
+            for scale, vector, _ in lacking:
+                self._loads.add(capacity, [(scale, IMPULSE)], mass @ vector)
 
     def _residual(self, nodes: sp.csr_array) -> Field:
         """Return the loads, less what the solution stores and conducts, at all bubbles."""
         dirichlet = self._problem._dirichlet
-        free, prescribed = dirichlet.unknowns.split(nodes)
-        held = self._field(dirichlet.values, prescribed.shape[1])
-        return total(
+        free, known = (
+            dirichlet.unknowns.columns(nodes),
+            self._field(dirichlet.known, nodes.shape[1]),
+        )
+        residual = total(
             [
                 self._field(self._loads.terms(), self._bubbles.count),
                 self.times(_pair(free), self._solution.primal.scaled(-1)),
-                self.times(_pair(prescribed), held.scaled(-1)),
+                self.times(_pair(nodes), known.scaled(-1)),
             ]
         )
+        return residual if self._model.initial is None else residual.in_time(self._from_the_start)
 
-    def _field(self, terms: list[tuple[Product, np.ndarray, Profile]], size: int) -> Field:
+    def _from_the_start(self, columns: np.ndarray) -> np.ndarray:
+        """Drop the values at step 0, as nothing acts on a given initial state."""
+        values = self.axis.expand(columns)
+        values[0] = 0
+        return self.axis.coordinates(values)
+
+    def _field(self, terms: list[VectorTerm], size: int) -> Field:
         """Return a sum of vectors times profiles on the solution's axis."""
-        columns, scheme = self._problem._inputs.columns, self.axis.rest.scheme
-        time = sample([profile for *_, profile in terms], columns, scheme).T.copy()
-        if self._model.initial is not None:
-            time[0] = 0  # Nothing acts on a given initial state.
-        space = np.reshape(
-            [self._value(scale) * vector for scale, vector, _ in terms], (len(terms), size)
-        )
+        inputs, scheme = self._problem._inputs.waveforms, self.axis.rest.scheme
+        time = np.zeros((scheme.steps + 1, len(terms)))
+        for column, (coefficient, _, profile) in zip(time.T, terms, strict=True):
+            scales, hats = zip(*by_knot((coefficient, profile), inputs), strict=True)
+            column[:] = [self._value(scale) for scale in scales] @ sample(hats, inputs, scheme)
+        space = np.reshape([vector for _, vector, _ in terms], (len(terms), size))
         return Field(self.axis.coordinates(time), space)
 
     def _sensors(self, nodes: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array]:
@@ -135,12 +169,14 @@ class Enrichment:
         if any(sensor.flux is not None for sensor in model.sensors.values()):
             weights = flux_weights(model, surface)
             for name, boundary in model.boundaries.items():
-                if boundary.exchange:
+                films = [each.conductance for each in boundary.attachments]
+                for film in [*films, boundary.exchange.coefficient] if boundary.exchange else films:
                     means = weights @ self._on_facets(surface.facets[name])
-                    seen = seen - self._value(boundary.exchange.coefficient) * means
+                    seen = seen - self._value(film) * means
             shares = dirichlet_shares(model, surface, weights)
             seen, tested = seen + (nodes @ shares.T).T, self._sharpening(weights, shares)
-        return sp.csr_array(seen), tested
+        gains = sp.diags_array(self._problem._calibration.at(self._parameters)[0], format="csr")
+        return sp.csr_array(gains @ seen), gains @ tested
 
     def _temperatures(self) -> Iterator[sp.csr_array]:
         """Yield each sensor's row of the bubbles' values or means, which is empty for a flux."""
@@ -196,8 +232,7 @@ class Enrichment:
         return [group for group in self._surface.by_kind(facets) if group[0] != "vertex"]
 
     def _value(self, coefficient: Product) -> float:
-        weights = Weights([("coefficient", coefficient)], self._problem.box)
-        return float(weights.values(self._solution.mu)[0])
+        return coefficient.at(self._parameters)
 
 
 def _pair(matrix: sp.csr_array) -> Pair:

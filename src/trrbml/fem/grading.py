@@ -13,7 +13,6 @@ import numpy as np
 
 from trrbml.fem.layers import SIDES, Block
 from trrbml.fem.statement import HeatModel
-from trrbml.problem.coefficients import Weights
 from trrbml.problem.parameters import Box
 
 _SAMPLES_PER_CELL = 4
@@ -152,24 +151,26 @@ class Grader:
         return np.concatenate(edges)
 
     def _entries(self, axis: int) -> np.ndarray:
-        """Tell at which ends of the spans heat enters, or a source begins."""
+        """Tell at which ends of the spans heat enters, or a source or an initial state begins."""
         model, found = self._model, np.zeros(len(self._block.axes[axis]) + 1, bool)
         driven = {name for name, boundary in model.boundaries.items() if not boundary.insulated}
         found[[0, -1]] = [name in driven for name in SIDES[axis]]
         if axis == 0:
             for name, region in model.regions.items():
-                if region.supply or region.exchange:
+                if region.supply or region.power or region.exchange or region.initial:
                     found[self._layers[name]] = found[self._layers[name] + 1] = True
             # A side that is driven along all layers meets each interface at a corner.
             found[1:-1] |= bool(driven - set(SIDES[0]))
         return found
 
     def _first_cells(self, mu: np.ndarray) -> np.ndarray:
-        sizes, box = np.full(len(self._thicknesses), np.inf), Box(self._model.parameters)
+        sizes = np.full(len(self._thicknesses), np.inf)
+        values = Box(self._model.parameters).by_name(mu)
         for name, region in self._model.regions.items():
             if material := region.material:
-                terms = [("conductivity", material.conductivity), ("capacity", material.capacity)]
-                conductivity, capacity = Weights(terms, box).values(mu).tolist()
+                conductivities = [each.at(values) for each in material.conductivity]
+                conductivity = min(filter(None, conductivities), default=0.0)
+                capacity = material.capacity.at(values)
                 if conductivity > 0 and capacity > 0:
                     length = math.sqrt(conductivity / capacity * self._time)
                     sizes[self._layers[name]] = self._shape.first * length

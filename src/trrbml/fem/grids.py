@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from trrbml.fem.grading import Grader, Grading
 from trrbml.fem.layers import Block
 from trrbml.fem.measurements import Measurements
-from trrbml.fem.profiles import parts, value_at
-from trrbml.fem.statement import Boundary, HeatModel, Region
+from trrbml.fem.profiles import at_start, parts
+from trrbml.fem.statement import Anchors, HeatModel
 from trrbml.fem.time_grid import TimeGrids
 from trrbml.fem.tolerance import DEFAULT_TOLERANCE
 from trrbml.problem.parameters import Box
@@ -49,22 +49,22 @@ def first_grids(
 
 
 def _starts_at_rest(model: HeatModel, measurements: Measurements) -> bool:
-    """Tell whether the initial state balances the inputs, so that nothing jumps at the start."""
+    """Tell whether the initial state balances the inputs as they are up to the start."""
     if model.initial is None:
         return True
-    inputs = measurements.inputs_since_start()
-    groups: list[Boundary | Region] = [*model.boundaries.values(), *model.regions.values()]
-    levels = [b.temperature for b in model.boundaries.values()]
-    levels += [group.exchange.ambient for group in groups if group.exchange]
-    drives = [parts(signal, model.initial) for signal in levels if signal]
-    drives += [parts(group.supply) for group in groups if group.supply]
-    return not any(value_at(profile, inputs, 0.0) for drive in drives for _, profile in drive)
+    if isinstance(model.initial, Anchors) or model.initial.parameters or model.own_initials():
+        return False
+    inputs, level = measurements.inputs, model.initial.factor
+    drives = [parts(at_start(signal, inputs), level) for signal in model.outer_temperatures()]
+    return not any(drives) and not any(at_start(each, inputs).terms for each in model.inflows())
 
 
 def time_grids(model: HeatModel, measurements: Measurements, grids: Grids) -> TimeGrids:
     # A flux is the half derivative of a held temperature, and so shows every kink in it.
-    held = any(b.temperature and b.temperature.column for b in model.boundaries.values())
-    every_kink = held and any(sensor.flux for sensor in model.sensors.values())
-    (_, dt, steps), inputs = measurements.grid, measurements.inputs_since_start()
-    tolerance = grids.tolerance or DEFAULT_TOLERANCE
-    return TimeGrids(dt * steps, list(inputs.values()), tolerance, every_kink)
+    held = [b.temperature for b in model.boundaries.values()]
+    held += [model.nodes[b.tie].temperature for b in model.boundaries.values() if b.tie is not None]
+    varies = any(signal.varies for signal in held if signal)
+    every_kink = varies and any(sensor.flux for sensor in model.sensors.values())
+    (start, dt, steps), tolerance = measurements.grid, grids.tolerance or DEFAULT_TOLERANCE
+    outlines = [waveform.outline(dt * steps) for waveform in measurements.inputs.values()]
+    return TimeGrids(start, dt * steps, outlines, tolerance, every_kink)

@@ -23,6 +23,10 @@ def _stiffness(u, v, w):  # type: ignore[no-untyped-def]
     return dot(grad(u), grad(v)) * w.symmetry_weight
 
 
+def _stiffness_along(axis: int) -> skfem.BilinearForm:
+    return skfem.BilinearForm(lambda u, v, w: grad(u)[axis] * grad(v)[axis] * w.symmetry_weight)
+
+
 @skfem.BilinearForm
 def _mass(u, v, w):  # type: ignore[no-untyped-def]
     return u * v * w.symmetry_weight
@@ -36,10 +40,14 @@ def symmetry_weight(symmetry: str, radius: np.ndarray) -> np.ndarray:
 
 
 def cell_matrices(
-    points: np.ndarray, kind: str, cells: np.ndarray, symmetry: str
-) -> Iterator[tuple[sp.coo_array, sp.coo_array]]:
-    """Yield the mass and stiffness matrices for unit coefficients, in batches to be summed."""
+    points: np.ndarray, kind: str, cells: np.ndarray, symmetry: str, by_axis: bool = False
+) -> Iterator[list[sp.coo_array]]:
+    """Yield the mass and stiffness matrices for unit coefficients, in batches to be summed.
+
+    With ``by_axis``, there is a stiffness matrix for the conduction along each axis.
+    """
     shape = reference(kind)
+    forms = [_mass, *(map(_stiffness_along, range(shape.dimension)) if by_axis else [_stiffness])]
     for piece in _batches(kind, cells):
         _check_shapes(kind, points[piece])
         used, local = np.unique(piece[:, shape.order].T, return_inverse=True)
@@ -55,13 +63,10 @@ def cell_matrices(
         node = np.zeros(basis.N, np.int64)
         node[basis.element_dofs] = used[local]
         weight = symmetry_weight(symmetry, np.asarray(basis.global_coordinates())[0])
-        mass, stiffness = (
+        yield [
             sp.coo_array((m.data, (node[m.row], node[m.col])), shape=(len(points),) * 2)
-            for m in (
-                f.assemble(basis, symmetry_weight=weight).tocoo() for f in (_mass, _stiffness)
-            )
-        )
-        yield mass, stiffness
+            for m in (form.assemble(basis, symmetry_weight=weight).tocoo() for form in forms)
+        ]
 
 
 def shape_products(points: np.ndarray, kind: str, nodes: np.ndarray, symmetry: str) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -111,17 +111,34 @@ class Block:
         }
         return replace(new, regions=regions)
 
+    def transferred(self, field: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:
+        """Interpolate a field from one second-order mesh of this block to another.
+
+        This goes layer by layer, as the field may jump at a contact.
+        """
+        found = np.empty(len(target.points))
+        for old, new in zip(self._lattices(source), self._lattices(target), strict=True):
+            found[new] = _interpolated(field[old], source.points[old], target.points[new])
+        return found
+
+    def _lattices(self, mesh: Mesh) -> Iterator[np.ndarray]:
+        """Yield the nodes of each layer, sorted by x, y and z."""
+        (cells,), layers = mesh.cells.values(), self.layers_of(mesh)
+        for layer in range(len(self.axes[0])):
+            nodes = np.unique(cells[layers == layer])
+            yield nodes[np.lexsort(mesh.points[nodes].T[::-1])]
+
 
 def bisected(edges: np.ndarray) -> np.ndarray:
     """Cut every cell in half."""
     return np.insert(edges, np.arange(1, len(edges)), (edges[:-1] + edges[1:]) / 2)
 
 
-def transferred(field: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:
-    """Interpolate a field from one second-order mesh of a block to the points of another."""
-    lines = [np.unique(column) for column in source.points.T]
+def _interpolated(field: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Interpolate a field from the points of one second-order lattice to those of another."""
+    lines = [np.unique(column) for column in source.T]
     field = field.reshape([len(line) for line in lines])
-    for line, column in zip(lines, target.points.T, strict=True):
+    for line, column in zip(lines, target.T, strict=True):
         wanted = np.unique(column)
         first = 2 * np.searchsorted(line[2:-1:2], wanted)
         s = (wanted - line[first]) / (line[first + 2] - line[first])

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trrbml.fem.profiles import Grid
-from trrbml.fem.statement import Column, Series
+from trrbml.fem.profiles import Grid, Waveforms
+from trrbml.fem.statement import Series
 from trrbml.problem.objective import Channel
 
 
@@ -15,17 +15,13 @@ class Measurements:
     """The times of a run, what drove it and what was measured."""
 
     grid: Grid
-    inputs: Mapping[Column, Series]
+    inputs: Waveforms
     channels: Sequence[Channel]
     """One for each of the model's sensors, in their order."""
     skipped: Mapping[str, Series]
     date: str | None = None
     loss: str = "squares"
     loss_scale: float | None = None
-
-    def inputs_since_start(self) -> dict[Column, Series]:
-        """Return the inputs, with times that count from the start of the run."""
-        return {key: (t - self.grid.start, values) for key, (t, values) in self.inputs.items()}
 
     def needed_times(self) -> np.ndarray:
         """Return the times since the start of all readings, or of the steps if there are none."""

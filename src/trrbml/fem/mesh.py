@@ -54,6 +54,10 @@ class Mesh:
         return {kind: np.flatnonzero(mask) for kind, mask in outside.items() if mask.any()}
 
 
+NO_MESH = Mesh(np.empty((0, 1)), {}, {}, {})
+"""This stands for the mesh of a model that has only lumped nodes."""
+
+
 def position(point: np.ndarray, digits: int = 6) -> str:
     """Format a point for a message, in the form that a problem file uses."""
     return f"[{', '.join(f'{x + 0.0:.{digits}g}' for x in point)}]"

@@ -16,7 +16,6 @@ from scipy.linalg import schur
 from trrbml._kernels import substitute
 from trrbml.errors import InputError, NotDefiniteError
 from trrbml.fem.enrichment import Enrichment
-from trrbml.fem.statement import HeatModel
 from trrbml.linalg.field import Field
 from trrbml.models.linear.assembled import FullSystem
 from trrbml.models.linear.full import LinearModel
@@ -49,13 +48,13 @@ _KEPT_STEPS = 2
 """Each step is made orthogonal to so many earlier ones. The equations are nearly symmetric."""
 
 
-def mesh_error(problem: "MeshProblem", model: HeatModel, mu: np.ndarray) -> dict[int, np.ndarray]:
+def mesh_error(problem: "MeshProblem", mu: np.ndarray) -> dict[int, np.ndarray]:
     """Return, for each output with readings, how a much finer mesh would change it at them.
 
     Raises ``InputError`` with a clause that says why, where there is no estimate.
     """
     solution = LinearModel(problem, "auto", once=True).at(mu, _STATE_TOLERANCE)
-    enrichment, dimension = Enrichment(problem, model, solution), model.mesh.dimension
+    enrichment, dimension = Enrichment(problem, solution), problem._model.mesh.dimension
     count, groups, error = enrichment.load.shape[1], enrichment.groups, None
     if np.bincount(groups[groups >= 0]).max(initial=0) > (most := _MOST_BUBBLES[dimension]):
         raise InputError("it has too many thin cells for a cheap estimate of its error")

@@ -1,7 +1,7 @@
 """A heat model and its measurements as a Problem, whose unknowns are the free nodes."""
 
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,19 +9,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml.errors import InputError
-from trrbml.fem import soundness
 from trrbml.fem.balance import Balance
-from trrbml.fem.conformity import conformity_warnings
+from trrbml.fem.body import Body
+from trrbml.fem.calibration import Calibration
 from trrbml.fem.dirichlet import Matrices
 from trrbml.fem.grids import Grids, first_grids
-from trrbml.fem.layers import transferred
 from trrbml.fem.measurements import Measurements
-from trrbml.fem.profiles import Profile, check_size, sample, value_at
+from trrbml.fem.mesh import Mesh
+from trrbml.fem.profiles import Profile, Waveforms, at_start, check_size, sample, value_at
 from trrbml.fem.refinement import Estimate, Refiner
 from trrbml.fem.sensors import SensorTerms
-from trrbml.fem.statement import Boundary, Column, HeatModel, Region, Series
-from trrbml.fem.sums import VectorSum
-from trrbml.fem.surface import Surface
+from trrbml.fem.statement import Anchors, HeatModel, Signal
+from trrbml.fem.sums import VectorSum, written_out
 from trrbml.problem.coefficients import Product, Weights
 from trrbml.problem.experiment import Profiles, Steady
 from trrbml.problem.objective import Readings
@@ -38,11 +37,10 @@ _HOTTEST_REFERENCE = 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class _LoggedInputs:
-    """The ``Inputs`` of a problem, which any grid samples afresh from the log."""
+class _Signals:
+    """The ``Inputs`` of a problem, which any grid samples afresh from the waveforms."""
 
-    columns: Mapping[Column, Series]
-    """The logged inputs, whose times count from the start."""
+    waveforms: Waveforms
     sources: Sequence[Profile]
     direct: Sequence[Profile]
     sensor_count: int
@@ -54,7 +52,7 @@ class _LoggedInputs:
     def on(self, scheme: Scheme, setting: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the profiles of the sources and the direct outputs, from step 0."""
         check_size(setting, scheme.steps, len(self.sources) + len(self.direct) + self.sensor_count)
-        rows = sample([*self.sources, *self.direct], self.columns, scheme)
+        rows = sample([*self.sources, *self.direct], self.waveforms, scheme)
         return rows[: len(self.sources)], rows[len(self.sources) :]
 
 
@@ -66,8 +64,9 @@ class MeshProblem(Problem):
 
     Attributes
     ----------
-    mesh : Mesh
-        The mesh. Its ``points`` are the nodes' coordinates in metres. A fit may refine an automatic
+    mesh : Mesh or None
+        The mesh, or None if there are only lumped nodes. Its ``points`` are the nodes' coordinates
+        in metres, and those on a contact appear once for each side. A fit may refine an automatic
         mesh, and its result then holds a problem with that one.
     sensor_kinds : dict
         Each sensor's name and "temperature" or "flux", in the order of the outputs.
@@ -76,7 +75,7 @@ class MeshProblem(Problem):
     """
 
     objective: Readings
-    _inputs: _LoggedInputs
+    _inputs: _Signals
 
     def __init__(
         self,
@@ -88,7 +87,8 @@ class MeshProblem(Problem):
         warnings: Sequence[str] = (),
     ) -> None:
         """Assemble ``model`` on its mesh. Without a ``scheme``, it takes implicit Euler steps."""
-        self.mesh, self._scheme = model.mesh, scheme
+        self._body, self._scheme, self.quantities = Body(model), scheme, model.quantities
+        self.mesh: Mesh | None = self._body.mesh if model.mesh.cells else None
         self._model, self._measurements, self._grids = model, measurements, grids
         self._stated_warnings, self._checks = tuple(warnings), dict[bool, Estimate]()
         self.title = title
@@ -102,8 +102,14 @@ class MeshProblem(Problem):
         self.skipped = dict(measurements.skipped)
         """For each sensor, the times and values of the readings that `skip` leaves out."""
         self._reference, grid = _reference(model, measurements), measurements.grid
-        balance, sensors, more = _assembled(model, self._reference)
-        self.warnings = (*warnings, *more)
+        balance = Balance(self._body, self._reference)
+        if not len(balance.dirichlet.unknowns):
+            place, advice = ("[mesh]", "use more cells") if self.mesh else ("[nodes]", "free one")
+            raise InputError(f"{place}: every node has a prescribed temperature; {advice}")
+        sensors = SensorTerms(self._body, balance)
+        self.warnings = (*warnings, *self._body.warnings, *sensors.warnings)
+        self._calibration = calibration = Calibration(model.sensors, self._reference)
+        self._initial = balance.initial
         self._dirichlet = dirichlet = balance.dirichlet
         unknowns, size = dirichlet.unknowns, len(dirichlet.unknowns)
 
@@ -114,21 +120,26 @@ class MeshProblem(Problem):
             dirichlet.eliminate([(c, unknowns.equations(m)) for c, m in terms], sources, -1, rate)
             for terms, rate in ((balance.mass, True), (balance.stiffness, False))
         )
-        state = dirichlet.eliminate(sensors.state.terms(), direct, 1, rate=False)
-        rate = dirichlet.eliminate(sensors.rate.terms(), direct, 1, rate=True)
-        loads, offsets = sources.terms(), direct.terms()
-        source_profiles, direct_profiles = ([term[2] for term in ts] for ts in (loads, offsets))
-        self._inputs = _LoggedInputs(
-            measurements.inputs_since_start(), source_profiles, direct_profiles, len(model.sensors)
+        state, rate = (
+            calibration.matrices(dirichlet.eliminate(matrices.terms(), direct, 1, of_rate))
+            for matrices, of_rate in ((sensors.state, False), (sensors.rate, True))
         )
+        inputs = measurements.inputs
+        loads = written_out(sources.terms(), inputs)
+        offsets = written_out(calibration.vectors(direct.terms()), inputs)
+        source_profiles, direct_profiles = ([term[2] for term in ts] for ts in (loads, offsets))
+        self._inputs = _Signals(inputs, source_profiles, direct_profiles, len(model.sensors))
         check_size("[time] step", grid.steps, len(model.sensors))
         driving, seen = self._inputs.on(scheme or ImplicitEuler(grid.steps, grid.dt), "[time] step")
 
         objective = Readings(
             tuple(
-                replace(channel, offset=self._reference if kind == "temperature" else 0.0)
-                for channel, kind in zip(
-                    measurements.channels, self.sensor_kinds.values(), strict=True
+                replace(channel, offset=level, lag=sensor.lag)
+                for channel, level, sensor in zip(
+                    measurements.channels,
+                    calibration.known_levels.tolist(),
+                    model.sensors.values(),
+                    strict=True,
                 )
             ),
             state or [(Product(), sp.csr_array((len(model.sensors), size)))],
@@ -164,15 +175,12 @@ class MeshProblem(Problem):
         Returns
         -------
         numpy.ndarray
-            One temperature for each of ``mesh.points``.
+            One temperature for each of ``mesh.points``. A sensor reads that of a lumped node.
         """
-        finer = trajectory._problem
-        if (
-            finer
-            and finer.mesh is not self.mesh
-            and finer._grids.block == self._grids.block is not None
-        ):
-            return transferred(finer.temperatures(trajectory, step, mu), finer.mesh, self.mesh)
+        finer, block = trajectory._problem, self._grids.block
+        if finer and block and finer.mesh is not self.mesh and finer._grids.block == block:
+            field = finer.temperatures(trajectory, step, mu)
+            return block.transferred(field, finer.mesh, self._body.mesh)
         if trajectory.shape != (self.steps + 1, self.size):
             raise InputError(f"trajectory: has the shape {trajectory.shape} of another problem")
         state = trajectory[operator.index(step)]
@@ -187,12 +195,13 @@ class MeshProblem(Problem):
         return (1 - share) * before + share * self.temperatures(trajectory, int(step) + 1, mu)
 
     def _field(self, state: np.ndarray, time: float, mu: Any) -> np.ndarray:
-        terms = self._dirichlet.values
+        terms = written_out(self._dirichlet.known, self._inputs.waveforms)
         weights = Weights([("temperature", term[0]) for term in terms], self.box)
         scales = weights.values(self.box.point("mu", mu))
-        scales *= [value_at(term[2], self._inputs.columns, time) for term in terms]
-        prescribed = sum(scale * term[1] for scale, term in zip(scales, terms, strict=True))
-        return self._reference + self._dirichlet.unknowns.at_points(state, prescribed)
+        scales *= [value_at(term[2], self._inputs.waveforms, time) for term in terms]
+        known = sum(scale * term[1] for scale, term in zip(scales, terms, strict=True) if scale)
+        field = self._dirichlet.unknowns.at_points(state) + known
+        return self._reference + field[: len(self._body.mesh.points)]
 
     def _refinement(self) -> Refiner:
         return Refiner(self, self._model, self._measurements, self._grids, self._checks)
@@ -225,33 +234,19 @@ def discretised(
     return problem
 
 
-def _assembled(model: HeatModel, reference: float) -> tuple[Balance, SensorTerms, list[str]]:
-    soundness.check_mesh(model)
-    soundness.check_materials(model)
-    watched = [n for s in model.sensors.values() for n in (s.boundary, s.flux) if n is not None]
-    surface = Surface(model.mesh, [*model.boundaries, *watched], model.symmetry)
-    warnings = soundness.check_boundaries(model, surface)
-    warnings += soundness.check_determined(model, surface) + conformity_warnings(model.mesh)
-    balance = Balance(model, surface, reference)
-    if not len(balance.dirichlet.unknowns):
-        raise InputError("[mesh]: every node has a prescribed temperature; use more cells")
-    sensors = SensorTerms(model, surface, balance)
-    return balance, sensors, warnings + sensors.warnings
-
-
 def _reference(model: HeatModel, measurements: Measurements) -> float:
-    """Return the uniform start, or else the first of the temperatures that set the steady state."""
-    if model.initial is not None:
-        return model.initial
-    groups: list[Boundary | Region] = [*model.boundaries.values(), *model.regions.values()]
-    signals = [boundary.temperature for boundary in model.boundaries.values()]
-    signals += [group.exchange.ambient for group in groups if group.exchange]
-    box = Box(model.parameters)
-    for signal in sorted(filter(None, signals), key=lambda signal: bool(signal.scale.names))[:1]:
-        value = Weights([("temperature", signal.scale)], box).values(box.start)[0]
-        if signal.column is not None:
-            value *= np.interp(measurements.grid.start, *measurements.inputs[signal.column])
-        return float(value) if abs(value) < _HOTTEST_REFERENCE else 0.0
+    """Return an initial temperature, or else the first of those that set the steady state."""
+    if isinstance(model.initial, Product):
+        signals = [Signal.constant(model.initial)]
+    elif isinstance(model.initial, Anchors):
+        signals = list(model.initial.values)
+    else:
+        signals = list(model.outer_temperatures())
+    values = (box := Box(model.parameters)).by_name(box.start)
+    for signal in sorted(signals, key=lambda signal: not signal.is_known)[:1]:
+        value = sum(scale.at(values) for scale, _ in at_start(signal, measurements.inputs).terms)
+        is_stated = signal.is_known and model.initial is not None
+        return float(value) if is_stated or abs(value) < _HOTTEST_REFERENCE else 0.0
     return 0.0
 
 

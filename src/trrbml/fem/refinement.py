@@ -111,8 +111,9 @@ class Refiner:
 
     def errors(self, mu: np.ndarray) -> dict[str, GridError | str]:
         estimates = {"time": self._time_error} if self._grids.adaptive else {}
+        estimates |= {"mesh": self._mesh_error} if self._problem.mesh else {}
         found: dict[str, GridError | str] = {}
-        for name, estimate in (estimates | {"mesh": self._mesh_error}).items():
+        for name, estimate in estimates.items():
             try:
                 found[name] = estimate(mu)
             except (InputError, MemoryError) as error:
@@ -120,7 +121,7 @@ class Refiner:
         return found
 
     def describe(self) -> dict[str, str]:
-        mesh, scheme = self._model.mesh, self._problem.experiment.scheme
+        mesh, scheme = self._problem.mesh, self._problem.experiment.scheme
         time = f"{self._problem.steps:,} implicit Euler steps of {self._problem.dt:.6g} s"
         if isinstance(scheme, Galerkin):
             lengths = np.diff(scheme.edges)
@@ -128,6 +129,8 @@ class Refiner:
                 f"{len(lengths):,} adaptive cells of degree {scheme.degree}, each "
                 f"{lengths.min():.3g} to {lengths.max():.3g} s long"
             )
+        if mesh is None:
+            return {"time": time}
         cells = sum(map(len, mesh.cells.values()))
         partly = "" if self._grids.has_automatic_mesh else "partly "
         kind = f"{partly}graded cells of second order" if self._grids.grading else "cells"
@@ -225,7 +228,7 @@ class Refiner:
             off = excess[_TIME] > due
             scheme = self._times.finer(self._scheme, probe.times[off], excess[_TIME][off] / due)
             scheme = self._times.reference(scheme) if everywhere else scheme
-            rows = max((len(times) for times, _ in self._measurements.inputs.values()), default=0)
+            rows = max((len(each.times) for each in self._measurements.inputs.values()), default=0)
             if len(scheme.edges) > (most := max(_MOST_CELLS_IN_TIME, _MOST_CELLS_PER_ROW * rows)):
                 raise InputError(f"the time grid may have at most {most:,} cells")
             problem = _on(problem, scheme)
@@ -254,7 +257,7 @@ class Refiner:
             change = np.sum([changes[axis] for axis in block.automatic], axis=0)
             return GridError(probe.by_sensor(change), automatic=True)
         if block is None or (len(block.axes) > 1 and not grading):
-            return GridError(mesh_error(self._problem, self._model, mu), automatic=False)
+            return GridError(mesh_error(self._problem, mu), automatic=False)
         probe = self._probe(mu, False, simulate(self._problem, mu))
         if len(block.axes) == 1:
             change = probe.change_to(self._meshed(self._with_graded_edges(mu), self._grids))
@@ -281,7 +284,7 @@ class Refiner:
         worst, grids = int(np.argmax(excess)), self.describe()
         time = self._measurements.grid.start + probe.times[worst]
         return InputError(
-            f"[time] tolerance: cannot be met. With {grids['time']} and {grids['mesh']}, the error "
+            f"[time] tolerance: cannot be met. With {' and '.join(grids.values())}, the error "
             f"of {probe.name(worst)!r} at {time:.6g} s is still {excess[worst]:.2g} times what it "
             f"allows, and {reason}. Raise `tolerance`, or move a sensor away from a corner or "
             "a jump"

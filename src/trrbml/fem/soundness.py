@@ -1,6 +1,7 @@
 """Check that a heat model is well posed. Each error names a place where it is not."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,10 +9,14 @@ from scipy.sparse.csgraph import connected_components
 
 from trrbml import limits
 from trrbml.errors import InputError
+from trrbml.fem.contacts import Interface
 from trrbml.fem.mesh import REST, position
 from trrbml.fem.statement import HeatModel
 from trrbml.fem.surface import Surface
 from trrbml.problem.coefficients import Product
+
+if TYPE_CHECKING:
+    from trrbml.fem.body import Body
 
 _DIMENSIONS = {"cylindrical": (1, 2), "spherical": (1,)}
 """Each symmetry applies to meshes of these dimensions."""
@@ -81,7 +86,7 @@ def check_boundaries(model: HeatModel, surface: Surface) -> list[str]:
             continue
         facets = surface.facets[name]
         axis = surface.on_axis[facets]
-        if axis.any() if boundary.temperature else axis.all():
+        if axis.any() if boundary.constrained else axis.all():
             raise InputError(
                 f"[boundaries.{name}]: at {surface.place(facets[np.argmax(axis)])} it lies at "
                 "radius 0, where there is no area for heat to cross; leave it out, or give the "
@@ -98,60 +103,106 @@ def check_boundaries(model: HeatModel, surface: Surface) -> list[str]:
     return warnings
 
 
-def check_determined(model: HeatModel, surface: Surface) -> list[str]:
+def check_ties(model: HeatModel) -> None:
+    """Check that no boundary is both tied to a lumped node and given a temperature."""
+    for name, boundary in model.boundaries.items():
+        if boundary.tie is not None and boundary.temperature:
+            raise InputError(
+                f"[boundaries.{name}] temperature: the boundary is also tied to the node "
+                f"{boundary.tie!r}; give the temperature to that node"
+            )
+
+
+def check_interfaces(surface: Surface, interfaces: list[Interface]) -> None:
+    """Check that no condition or sensor lies in a contact, where it would have two sides."""
+    for interface in interfaces if surface.count else ():
+        inside = surface.within(np.vstack([interface.first, interface.second])) > 0
+        for name, facets in surface.facets.items():
+            for facet in facets[inside[facets]][:1]:
+                raise InputError(
+                    f"[links.{interface.name}]: at {surface.place(facet)} the boundary {name!r} "
+                    "lies in this contact, which has two sides; a condition or a sensor cannot be "
+                    "there"
+                )
+
+
+def check_determined(body: "Body") -> list[str]:
     """Check that the temperature of each connected part is determined, and return warnings."""
+    model = body.model
     lowest = {parameter.name: parameter.lower for parameter in model.parameters}
-    if place := _undetermined_place(model, surface, lambda value: value.factor > 0):
+    if (point := _undetermined(body, lambda value: value.factor > 0)) is not None:
+        part = _described(body, point)
         if model.initial is None:
             raise InputError(
-                f"[initial] temperature: there is no steady state, as the part of the body at "
-                f"{place} has no prescribed temperature, convection or loss; give a number instead"
+                f"[initial] temperature: there is no steady state, as {part} has no prescribed "
+                "temperature, convection or loss; give a number instead"
             )
+        section = "[regions]" if point < len(body.mesh.points) else "[nodes]"
         raise InputError(
-            f"[regions]: nothing sets the temperature of the part of the body at {place}: it has "
-            "no capacity, prescribed temperature, convection or loss"
+            f"{section}: nothing sets the temperature of {part}: it has no capacity, prescribed "
+            "temperature, convection or loss"
         )
     if all(bound > 0 for bound in lowest.values()):
         return []
-    place = _undetermined_place(
-        model, surface, lambda v: v.factor > 0 and all(lowest[n] for n in v.names)
-    )
+    if (point := _undetermined(body, lambda value: not value.at(lowest) <= 0)) is None:
+        return []
     lacking = "steady state" if model.initial is None else "definite temperature"
-    warning = (
+    place = _described(body, point).removeprefix("the part of the body at ")
+    return [
         f"[parameters]: with coefficients at a `min` of 0, the body has no {lacking} at {place}; "
         "a fit that goes there fails, so prefer a small positive `min`"
-    )
-    return [warning] if place else []
+    ]
 
 
-def _undetermined_place(
-    model: HeatModel, surface: Surface, is_positive: Callable[[Product], bool]
-) -> str | None:
+def _described(body: "Body", point: int) -> str:
+    if point < len(body.mesh.points):
+        return f"the part of the body at {position(body.mesh.points[point])}"
+    return f"the node {list(body.nodes)[point - len(body.mesh.points)]!r}"
+
+
+def _undetermined(body: "Body", is_positive: Callable[[Product], bool]) -> int | None:
     """Return a point whose temperature nothing determines, if there is one.
 
     A conducting path must join each point to a Dirichlet or Robin condition, a loss, or a heat
     capacity with a known initial temperature. ``is_positive`` decides which coefficients count.
     """
-    mesh, size = model.mesh, len(model.mesh.points)
-    determined, links = np.zeros(size, bool), [np.empty((2, 0), int)]
+    model, surface, mesh = body.model, body.surface, body.model.mesh
+    determined, paths = np.zeros(body.size, bool), [np.empty((2, 0), int)]
+
+    def join(first: np.ndarray | int, second: np.ndarray | int) -> None:
+        paths.append(np.reshape(np.broadcast_arrays(first, second), (2, -1)))
+
+    def stores(capacity: Product) -> bool:
+        return model.initial is not None and is_positive(capacity)
+
     for name, region in model.regions.items():
         material, exchange = region.material, region.exchange
-        stores = model.initial is not None and material and is_positive(material.capacity)
+        loses = exchange and is_positive(exchange.coefficient)
         for kind, rows in mesh.regions[name].items():
             cells = mesh.cells[kind][rows]
-            if stores or (exchange and is_positive(exchange.coefficient)):
+            if loses or (material and stores(material.capacity)):
                 determined[cells] = True
-            elif material and is_positive(material.conductivity):
-                links += [np.array([cells[:, 0], nodes]) for nodes in cells.T[1:]]
+            elif material and any(map(is_positive, material.conductivity)):
+                join(cells[:, :1], cells[:, 1:])
     for name, boundary in model.boundaries.items():
-        if boundary.temperature or (
-            boundary.exchange and is_positive(boundary.exchange.coefficient)
-        ):
-            determined[surface.nodes[surface.facets[name]].indices] = True
+        points, exchange = surface.nodes_of(surface.facets[name]), boundary.exchange
+        if boundary.temperature or (exchange and is_positive(exchange.coefficient)):
+            determined[points] = True
+        linked = [each.node for each in boundary.attachments if is_positive(each.conductance)]
+        for other in linked if boundary.tie is None else [*linked, boundary.tie]:
+            join(points, body.nodes[other])
+    for name, node in model.nodes.items():
+        determined[body.nodes[name]] = bool(node.temperature) or stores(node.capacity)
     if determined.all():
         return None
-    ends = np.hstack(links)
-    graph = sp.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(size, size))
+    for link in model.links.values():
+        if link.conductance and is_positive(link.conductance):
+            join(body.nodes[link.first], body.nodes[link.second])
+    for interface in body.interfaces:
+        if is_positive(interface.conductance):
+            join(interface.first, interface.second)
+    ends = np.hstack(paths)
+    graph = sp.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(body.size,) * 2)
     _, part = connected_components(graph, directed=False)
     undetermined = ~np.isin(part, part[determined])
-    return position(mesh.points[np.argmax(undetermined)]) if undetermined.any() else None
+    return int(np.argmax(undetermined)) if undetermined.any() else None

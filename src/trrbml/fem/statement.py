@@ -1,23 +1,70 @@
 """These classes describe a heat model, independently of any file format."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from trrbml.fem.mesh import Mesh
 from trrbml.problem.coefficients import Product
+from trrbml.problem.expressions import Expression
 from trrbml.problem.parameters import Parameter
+from trrbml.problem.quantities import Quantities
 
 Column = str | int
+
+TIME = "t"
+"""The variable of an expression in time."""
+
+
+@dataclass(frozen=True)
+class Logged:
+    """A column of the log with this name."""
+
+    log: str
+    column: Column
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    """A function that is linear between points and constant beyond. A repeated time is a jump."""
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The unknown history with this name."""
+
+    name: str
+
+
+Driver = Logged | Tabulated | Expression | Fitted
+"""A function of time on the user's clock."""
 
 
 @dataclass(frozen=True)
 class Signal:
-    """A signal is a value, times a logged column if there is one."""
+    """A signal is a sum of terms, each a value times a function of time if it has one."""
 
-    scale: Product
-    column: Column | None = None
+    terms: tuple[tuple[Product, Driver | None], ...]
+
+    @classmethod
+    def constant(cls, value: Product) -> "Signal":
+        return cls(((value, None),))
+
+    @property
+    def varies(self) -> bool:
+        return any(driver is not None for _, driver in self.terms)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it does not depend on the parameters."""
+        return not any(a.parameters or isinstance(driver, Fitted) for a, driver in self.terms)
+
+    def times(self, factor: Product) -> "Signal":
+        return Signal(tuple((factor * scale, driver) for scale, driver in self.terms))
 
 
 @dataclass(frozen=True)
@@ -30,7 +77,8 @@ class Exchange:
 
 @dataclass(frozen=True)
 class Material:
-    conductivity: Product
+    conductivity: tuple[Product, ...]
+    """There is one conductivity for all directions, or one along each axis."""
     capacity: Product
 
 
@@ -40,52 +88,135 @@ class Region:
     supply: Signal | None = None
     """The supply is a heat source, in W/m³."""
     exchange: Exchange | None = None
+    power: Signal | None = None
+    """This is a further source, in W, which is spread evenly."""
+    initial: Product | None = None
+
+
+@dataclass(frozen=True)
+class Attachment:
+    """A boundary's link to a lumped node, with a conductance in W/(m² K)."""
+
+    node: str
+    conductance: Product
 
 
 @dataclass(frozen=True)
 class Boundary:
     """A boundary has a Dirichlet ``temperature``, or a Neumann ``supply`` and a Robin ``exchange``.
 
-    With none of them it is insulated.
+    With none of them, and no link to a lumped node, it is insulated.
     """
 
     temperature: Signal | None = None
     supply: Signal | None = None
     """The supply is an inward heat flux, in W/m²."""
     exchange: Exchange | None = None
+    power: Signal | None = None
+    """This is a further inflow, in W, which is spread evenly."""
+    attachments: tuple[Attachment, ...] = ()
+    tie: str | None = None
+    """The whole boundary has the temperature of this lumped node."""
+
+    @property
+    def constrained(self) -> bool:
+        """Whether its temperature is set from outside the mesh."""
+        return bool(self.temperature) or self.tie is not None
 
     @property
     def insulated(self) -> bool:
-        return not (self.temperature or self.supply or self.exchange)
+        inflow = self.supply or self.exchange or self.power or self.attachments
+        return not (self.constrained or inflow)
+
+
+@dataclass(frozen=True)
+class Node:
+    """A lumped node is a body of one temperature. It is held if that is given."""
+
+    capacity: Product = field(default_factory=lambda: Product(0.0))
+    power: Signal | None = None
+    initial: Product | None = None
+    temperature: Signal | None = None
+
+
+@dataclass(frozen=True)
+class Link:
+    """A conductance between two lumped nodes, in W/K, or between two regions, in W/(m² K)."""
+
+    first: str
+    second: str
+    conductance: Product | None
+    """None stands for a perfect contact between regions."""
 
 
 @dataclass(frozen=True)
 class Sensor:
-    """Exactly one field is set: a point, the group of a mean, or the boundary of a flux."""
+    """One of the first five fields is set: a point, a mean's group, a flux's boundary or a node.
+
+    The sensor follows that with the time constant ``lag``, and reads gain times it plus the offset.
+    """
 
     at: tuple[float, ...] | None = None
     region: str | None = None
     boundary: str | None = None
     flux: str | None = None
+    node: str | None = None
+    gain: Product = field(default_factory=Product)
+    offset: Product = field(default_factory=lambda: Product(0.0))
+    lag: Product | None = None
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """A temperature that is linear in x between rising positions, and constant beyond."""
+
+    positions: tuple[float, ...]
+    values: tuple[Signal, ...]
+    """None of these varies in time."""
 
 
 @dataclass(frozen=True, eq=False)
 class HeatModel:
-    """A heat model is a mesh with its materials, boundary conditions and sensors.
+    """A heat model is a mesh and lumped nodes, with their materials, conditions and sensors.
 
     Its names have been checked: each group is the mesh's, and each name in a product is a
     parameter's.
     """
 
     mesh: Mesh
+    """A model of lumped nodes alone has a mesh without cells."""
     symmetry: str
     """The symmetry is "planar", "cylindrical" or "spherical"."""
     parameters: Sequence[Parameter]
     regions: Mapping[str, Region]
     boundaries: Mapping[str, Boundary]
     sensors: Mapping[str, Sensor]
-    initial: float | None
-    """The initial temperature is this uniform value, or the steady state if it is None."""
+    initial: Product | Anchors | None
+    """The initial temperature of all that has none of its own. None is the steady state."""
+    nodes: Mapping[str, Node] = field(default_factory=dict)
+    links: Mapping[str, Link] = field(default_factory=dict)
+    """The links between two lumped nodes."""
+    contacts: Mapping[str, Link] = field(default_factory=dict)
+    """The links between two regions."""
+    quantities: Quantities = field(default_factory=Quantities)
+
+    def outer_temperatures(self) -> Iterator[Signal]:
+        """Yield the prescribed and the ambient temperatures."""
+        groups: list[Boundary | Region] = [*self.boundaries.values(), *self.regions.values()]
+        yield from (b.temperature for b in self.boundaries.values() if b.temperature)
+        yield from (group.exchange.ambient for group in groups if group.exchange)
+        yield from (node.temperature for node in self.nodes.values() if node.temperature)
+
+    def inflows(self) -> Iterator[Signal]:
+        """Yield the sources, fluxes and powers."""
+        groups: list[Boundary | Region] = [*self.boundaries.values(), *self.regions.values()]
+        yield from (signal for g in groups for signal in (g.supply, g.power) if signal)
+        yield from (node.power for node in self.nodes.values() if node.power)
+
+    def own_initials(self) -> list[Product]:
+        """Return the initial temperatures that regions and lumped nodes state for themselves."""
+        parts: list[Region | Node] = [*self.regions.values(), *self.nodes.values()]
+        return [part.initial for part in parts if part.initial]
 
 
 Series = tuple[np.ndarray, np.ndarray]

@@ -6,8 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse as sp
 
-from trrbml.fem.profiles import Part, Profile
+from trrbml.fem.profiles import Part, Profile, Waveforms, by_knot
 from trrbml.problem.coefficients import Product
+
+VectorTerm = tuple[Product, np.ndarray, Profile]
 
 
 class MatrixSum:
@@ -54,9 +56,18 @@ class VectorSum:
             else:
                 np.add.at(self._vectors[key], at, product.factor * values)
 
-    def terms(self) -> list[tuple[Product, np.ndarray, Profile]]:
+    def terms(self) -> list[VectorTerm]:
         return [
             (product, vector, profile)
             for (product, profile), vector in self._vectors.items()
             if vector.any()
         ]
+
+
+def written_out(terms: Iterable[VectorTerm], inputs: Waveforms) -> list[VectorTerm]:
+    """Replace each term that has a history by one for each knot. These share its vector."""
+    return [
+        (scale, vector, hat)
+        for coefficient, vector, profile in terms
+        for scale, hat in by_knot((coefficient, profile), inputs)
+    ]

@@ -58,6 +58,9 @@ class Surface:
             pieces.append(sp.coo_array(entries, shape=(len(self._mesh.points),) * 2))
         return pieces
 
+    def nodes_of(self, facets: np.ndarray) -> np.ndarray:
+        return np.unique(self.nodes[facets].indices)
+
     def by_kind(self, facets: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """Yield each type among these facets, with the numbers and the nodes of those facets."""
         for kind, (first, nodes, _) in zip(self._kinds, self._blocks, strict=True):
@@ -66,13 +69,14 @@ class Surface:
 
     def inner(self) -> np.ndarray:
         """Return, for each facet, whether it lies between two cells."""
-        sides, wanted = np.zeros(self.count, int), row_sums(self.nodes)
-        for cells in self._mesh.cells.values():
-            members = by_node(cells, np.ones(cells.shape), len(self._mesh.points))
-            shared = (members @ self.nodes.T).tocoo()
-            whole = shared.col[shared.data == wanted[shared.col]]
-            sides += np.bincount(whole, minlength=self.count)
-        return sides > 1
+        return np.sum([self.within(cells) for cells in self._mesh.cells.values()], axis=0) > 1
+
+    def within(self, rows: np.ndarray) -> np.ndarray:
+        """Count, for each facet, the ``rows`` of nodes that have all of its nodes."""
+        members = by_node(rows, np.ones(rows.shape), len(self._mesh.points))
+        shared = (members @ self.nodes.T).tocoo()
+        whole = shared.col[shared.data == row_sums(self.nodes)[shared.col]]
+        return np.bincount(whole, minlength=self.count)
 
     def place(self, facet: int) -> str:
         return position(self._mesh.points[self.nodes[[facet]].indices].mean(axis=0))

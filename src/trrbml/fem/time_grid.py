@@ -1,11 +1,11 @@
 """Chooses the cells in time, from the inputs' kinks and the times at which outputs are needed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from trrbml.fem.statement import Series
+from trrbml.fem.waveforms import Outline, just_after
 from trrbml.schemes.galerkin import Galerkin
 
 _FEWEST_CELLS = 8
@@ -44,6 +44,16 @@ class _Input(NamedTuple):
     """The tolerance times its range."""
     scatter: float
     """The median distance of a value from the line through its neighbours, if there are many."""
+    curve: Callable[[np.ndarray], np.ndarray] | None
+    """The function itself, if it is curved between the knots."""
+
+    def on(self, scheme: Galerkin) -> np.ndarray:
+        """Return the values at the knots, as a scheme represents them."""
+        if self.curve:
+            coordinates = scheme.projection(self.curve, self.knots)
+        else:
+            coordinates = scheme.coordinates(self.knots, self.values)
+        return scheme.sampling(self.knots) @ np.append(self.values[0], coordinates)
 
 
 def _grid(edges: np.ndarray) -> Galerkin:
@@ -54,15 +64,27 @@ class TimeGrids:
     """The grids for a run of length ``span``. The inputs' times count from its start."""
 
     def __init__(
-        self, span: float, inputs: Sequence[Series], tolerance: float, every_kink: bool
+        self,
+        start: float,
+        span: float,
+        inputs: Sequence[Outline],
+        tolerance: float,
+        every_kink: bool,
     ) -> None:
         """With ``every_kink``, no kink is too slight to end a cell."""
-        self._span, self._inputs = span, list[_Input]()
-        kinks, sharp = [np.empty(0)], [np.zeros(1)]
-        for times, logged in inputs:
-            knots = np.r_[0, times[(times > 0) & (times < span)], span]
-            values = np.asarray(np.interp(knots, times, logged))
-            if len(knots) < 3 or not (size := float(np.ptp(values))):
+        self._start, self._span, self._inputs = start, span, list[_Input]()
+        kinks, sharp, corners, jumps = ([np.empty(0)] for _ in range(4))
+        self._spacings = [span]
+        for knots, values, size, own_corners, own_jumps, curve in inputs:
+            corners.append(own_corners)
+            jumps.append(own_jumps)
+            if len(knots) > 2 and (size or len(own_corners)):
+                self._spacings.append(float(np.median(np.diff(knots))))
+            if len(knots) < 3 or not size:
+                continue
+            if curve:
+                sharp.append(own_corners)
+                self._inputs.append(_Input(knots, values, tolerance * size, 0.0, curve))
                 continue
             gaps, slopes = np.diff(knots), np.diff(values) / np.diff(knots)
             bends = np.abs(np.diff(slopes)) * gaps[1:] * gaps[:-1] / (gaps[1:] + gaps[:-1]) / size
@@ -70,8 +92,12 @@ class TimeGrids:
             kinks.append(knots[1:-1][bends > _STRAIGHT])
             share, scatters = _SHARP_IN_A_FLUX if every_kink else _SHARP
             sharp.append(knots[1:-1][bends > max(share, scatters * scatter)])
-            self._inputs.append(_Input(knots, values, tolerance * size, scatter * size))
-        self._kinks, self._sharp = (np.unique(np.concatenate(part)) for part in (kinks, sharp))
+            self._inputs.append(_Input(knots, values, tolerance * size, scatter * size, None))
+        self._kinks, self._sharp, self._corners, self._jumps = (
+            np.unique(np.concatenate(part))
+            for part in (kinks, [np.zeros(1), *sharp, *jumps], corners, jumps)
+        )
+        self._curves = [each for each in self._inputs if each.curve]
         self._cells_after_kink = 2 if every_kink else 1
         self._every_kink = every_kink or len(self._kinks) <= _FEW_KINKS
         self._noisy = any(_SCATTERS * each.scatter > _ALL_OF_IT * each.due for each in self._inputs)
@@ -79,22 +105,24 @@ class TimeGrids:
     def shortest_time(self, outputs: np.ndarray) -> float:
         """Return the least time that the start or an input has to act before it is seen."""
         first = float(outputs[outputs > 0].min(initial=self._span))
-        rows = [float(np.median(np.diff(knots))) for knots, *_ in self._inputs]
-        return min(first, *rows, self._span)
+        waits = self._waits(self._jumps, outputs) if len(self._jumps) else [first]
+        return min(first, float(np.median(waits)), *self._spacings)
 
     def first(self, outputs: np.ndarray, steady: bool) -> Galerkin:
         """Return a grid that most bodies need not refine, for outputs at these rising times."""
-        edges = self._joined(self._kinks if self._every_kink else self._sharp)
-        if not self._every_kink:
-            allowed = [max(_FOLLOWED * each.due, _SCATTERS * each.scatter) for each in self._inputs]
+        edges = self._joined(self._kinks if self._every_kink else self._sharp, self._corners)
+        if inputs := self._curves if self._every_kink else self._inputs:
+            allowed = [
+                (each, max(_FOLLOWED * each.due, _SCATTERS * each.scatter)) for each in inputs
+            ]
             # An output is out of phase with its input, and so bends where that has a smooth peak.
-            pairs = zip(self._inputs, allowed, strict=True)
-            straight = [2 * (np.ptp(each.values) * miss**2) ** (1 / 3) for each, miss in pairs]
+            straight = [(e, 2 * (np.ptp(e.values) * miss**2) ** (1 / 3)) for e, miss in allowed]
             edges = self._following(self._following(edges, straight, 1), allowed, 2)
-        following = np.append(outputs, self._span)[np.searchsorted(outputs, self._sharp, "right")]
-        shortest = np.maximum(following - self._sharp, _DISTINCT * self._sharp * _CELLS_AFTER_START)
-        shortest[1:] /= self._cells_after_kink
-        shortest[0] /= 1 if steady else _CELLS_AFTER_START
+        waits = self._waits(self._sharp, outputs)
+        shortest = np.maximum(waits, _DISTINCT * self._sharp * _CELLS_AFTER_START)
+        cells = np.full(len(waits), self._cells_after_kink)
+        cells[0] = 1 if steady else _CELLS_AFTER_START
+        shortest /= np.where(np.isin(self._sharp, self._jumps), _CELLS_AFTER_START, cells)
         growth = _GROWTH[len(edges) > _FEW_CELLS]
         while True:
             latest = np.searchsorted(self._sharp, edges[:-1], "right") - 1
@@ -106,14 +134,15 @@ class TimeGrids:
 
     def reference(self, scheme: Galerkin) -> Galerkin:
         """Return a grid that is finer everywhere, and that misses nothing of the inputs."""
-        dues = [_ALL_OF_IT * each.due for each in self._inputs]
+        dues = [(each, _ALL_OF_IT * each.due) for each in self._inputs]
         if not (self._every_kink or self._noisy):
             halved = self._split(scheme.edges, np.full(len(scheme.edges) - 1, 2))
             return Galerkin(self._following(halved, dues, 2), scheme.degree)
         edges = self._joined(scheme.edges, self._kinks)
         whole = np.diff(np.searchsorted(edges, scheme.edges)) == 1
         middles = (scheme.edges[:-1] + scheme.edges[1:])[whole] / 2
-        return Galerkin(self._joined(edges, middles), scheme.degree)
+        curves = [(each, due) for each, due in dues if each.curve]
+        return Galerkin(self._following(self._joined(edges, middles), curves, 2), scheme.degree)
 
     def finer(self, scheme: Galerkin, times: np.ndarray, excess: np.ndarray) -> Galerkin:
         """Cut the cells at and before the times where the error is ``excess`` times too large."""
@@ -127,18 +156,24 @@ class TimeGrids:
             edges = whole if len(whole) > len(edges) else edges
         return _grid(edges)
 
-    def _following(self, edges: np.ndarray, misses: list[float], degree: int) -> np.ndarray:
-        """Halve the cells until a polynomial on each follows every input, to within ``misses``."""
-        while True:
+    def _waits(self, times: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """Return how long after each of these times the next output is."""
+        over = np.where(np.isin(times, self._jumps), just_after(times, self._start), times)
+        return np.append(outputs, self._span)[np.searchsorted(outputs, over, "right")] - times
+
+    def _following(
+        self, edges: np.ndarray, misses: list[tuple[_Input, float]], degree: int
+    ) -> np.ndarray:
+        """Halve the cells until a polynomial on each follows these inputs, to within the misses."""
+        while misses:
             scheme, parts = Galerkin(edges, degree), np.ones(len(edges) - 1, int)
-            for (knots, values, _, _), allowed in zip(self._inputs, misses, strict=True):
-                seen = scheme.sampling(knots) @ np.append(
-                    values[0], scheme.coordinates(knots, values)
-                )
-                parts[scheme.cells_at(knots[np.abs(seen - values) > allowed])] = 2
+            for each, allowed in misses:
+                off = np.abs(each.on(scheme) - each.values) > allowed
+                parts[scheme.cells_at(each.knots[off])] = 2
             if len(finer := self._split(edges, parts)) == len(edges):
-                return edges
+                break
             edges = finer
+        return edges
 
     def _split(self, edges: np.ndarray, parts: np.ndarray) -> np.ndarray:
         """Cut each cell into about so many parts, at kinks where it has any."""

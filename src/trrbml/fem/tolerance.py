@@ -7,9 +7,7 @@ import numpy as np
 
 from trrbml.fem.statement import HeatModel
 from trrbml.models.hierarchy import simulate
-from trrbml.problem.coefficients import Weights
 from trrbml.problem.losses import scatter
-from trrbml.problem.parameters import Box
 from trrbml.problem.problem import Problem
 from trrbml.problem.refinement import Course
 
@@ -45,22 +43,29 @@ class Probe:
         self.times = np.concatenate([[], *self._times.values()])
         self._outputs = np.repeat(list(self._times), [len(t) for t in self._times.values()])
         self._values = self._sampled(problem, course.values)
-        ranges = np.zeros(len(self._names))
-        for output, values in self.by_sensor(self._values).items():
-            size = np.abs(values).max()  # A steady sensor's range is its distance from the start.
-            ranges[output] = np.ptp(values) if np.ptp(values) > _QUIET * size else size
         flux = np.array([kind == "flux" for kind in problem.sensor_kinds.values()], bool)
+        gains, levels = problem._calibration.at(parameters := problem.box.by_name(mu))
+        if model.initial is not None:
+            levels = np.where(flux, levels, course.values[0])
+        ranges, gains = np.zeros(len(self._names)), np.where(gains, np.abs(gains), 1.0)
+        for output, values in self.by_sensor(self._values).items():
+            # A steady sensor's range is its distance from the start.
+            size = np.abs(values - levels[output]).max()
+            ranges[output] = np.ptp(values) if np.ptp(values) > _QUIET * size else size
+        ranges /= gains
         for kind, least in (
-            (flux, course.amplitude * _conductance(model, mu)),
+            (flux, course.amplitude * _conductance(model, parameters)),
             (~flux, course.amplitude),
         ):
             ranges[kind] = np.maximum(ranges[kind], _QUIET * ranges[kind].max(initial=least))
+        ranges *= gains
         allowed = (tolerance or DEFAULT_TOLERANCE) * ranges
         for output, series in read.items() if tolerance is None else ():
             residuals = series.values - series.sampling @ course.values[:, output]
             # Only at fitted values are the residuals noise, that of the inputs included.
             most = scatter(series.values) if at_steps else math.inf
             noise = series.sigma or min(scatter(residuals), most)
+            noise /= 1.0 if series.scales is None else series.scales.max()
             allowed[output] = max(allowed[output], _SHARE_OF_NOISE * noise)
         self._allowed = allowed[self._outputs]
 
@@ -94,10 +99,9 @@ class Probe:
         return np.concatenate(parts)
 
 
-def _conductance(model: HeatModel, mu: np.ndarray) -> float:
+def _conductance(model: HeatModel, parameters: dict[str, float]) -> float:
     """Return the flux that one degree across the body drives through its poorest conductor."""
     materials = [region.material for region in model.regions.values() if region.material]
-    terms = [("conductivity", material.conductivity) for material in materials]
-    values = Weights(terms, Box(model.parameters)).values(mu)
-    least = values[values > 0].min() if values.any() else 0.0
-    return float(least / np.ptp(model.mesh.points, axis=0).max())
+    values = [each.at(parameters) for material in materials for each in material.conductivity]
+    least = min(filter(None, values), default=0.0)
+    return least and float(least / np.ptp(model.mesh.points, axis=0).max())

@@ -152,7 +152,7 @@ def _is_export(path: Path) -> bool:
 
 
 def _geometry(snapshots: Snapshots) -> tuple[np.ndarray, list[Any]]:
-    mesh = snapshots.problem.mesh
+    mesh = snapshots.mesh
     return np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dimension))), list(mesh.cells.items())
 
 

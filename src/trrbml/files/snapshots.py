@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from trrbml.errors import InputError
+from trrbml.fem.mesh import Mesh
 from trrbml.fem.problem import MeshProblem
 from trrbml.models.linear.full import LinearModel
 from trrbml.problem import checks
@@ -41,7 +42,7 @@ class Snapshots:
     def __init__(self, problem: Problem, mu: Any) -> None:
         (part,) = with_mesh(problem)
         self.problem, self._mu = cast(MeshProblem, part.problem), problem.box.point("mu", mu)
-        self._times = step_times(problem)
+        self.mesh, self._times = cast(Mesh, self.problem.mesh), step_times(problem)
 
     def __call__(self, time: float) -> np.ndarray:
         """Interpolate between the steps, as the sensors do."""

@@ -37,7 +37,7 @@ _AZIMUTH, _ELEVATION = np.radians(-55), np.radians(25)
 
 
 def draw(ax: Axes, snapshots: Snapshots, time: float | None, cut: str | None = None) -> None:
-    mesh, clock = snapshots.problem.mesh, style.clock(snapshots.problem)
+    mesh, clock = snapshots.mesh, style.clock(snapshots.problem)
     if mesh.dimension == 1:
         _profiles(ax, snapshots, snapshots.spaced(_PROFILES).tolist() if time is None else [time])
         return
@@ -124,7 +124,7 @@ def _label_axes(ax: Axes, names: str) -> None:
 
 
 def _profiles(ax: Axes, snapshots: Snapshots, times: list[float]) -> None:
-    mesh, clock = snapshots.problem.mesh, style.clock(snapshots.problem)
+    mesh, clock = snapshots.mesh, style.clock(snapshots.problem)
     x = mesh.points[:, 0]
     cells = np.vstack([nodes[:, :2] for nodes in mesh.cells.values()])
     order = np.argsort(x, kind="stable")

@@ -69,7 +69,7 @@ def sensor(trace: Trace, clock: style.Clock, large: bool) -> Picture:
 
 
 def temperatures(snapshots: Snapshots) -> Iterator[Picture]:
-    mesh = snapshots.problem.mesh
+    mesh = snapshots.mesh
     extent = np.ptp(mesh.points, axis=0)
     time = None
     views: list[tuple[str, str | None, float]]

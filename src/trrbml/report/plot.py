@@ -147,7 +147,7 @@ def field(
         raise InputError(f"experiment: {experiment!r} is not one with a mesh; {hint}")
     part = meshed[experiment or next(iter(meshed))]
     snapshots = Snapshots(part.problem, result.x[part.places])
-    if cut is not None and (cut not in ("x", "y", "z") or snapshots.problem.mesh.dimension < 3):
+    if cut is not None and (cut not in ("x", "y", "z") or snapshots.mesh.dimension < 3):
         raise InputError(f"cut: expected 'x', 'y' or 'z' and a 3D mesh, got {cut!r}")
     if time is not None:
         (time,) = snapshots.checked("time", [time])

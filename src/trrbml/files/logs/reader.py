@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from trrbml.files.logs.selection import select_rows
 from trrbml.files.logs.settings import Settings
 from trrbml.files.logs.source import Key, Row, Source
 from trrbml.files.logs.table import Table, gather
-from trrbml.files.logs.timeline import read_timeline
+from trrbml.files.logs.timeline import Epoch, read_timeline
 from trrbml.files.logs.workbook import open_sheets
 from trrbml.files.text import decode, read_bytes
 
@@ -43,6 +43,8 @@ class Log:
     origin: str | None
     """This is the first date kept, in ISO form, or None if the times are not dates."""
     warnings: tuple[str, ...]
+    epoch: Epoch | None = None
+    """This is when time 0 was, unless the times are plain numbers."""
 
 
 def read_log(path: str | os.PathLike[str], *, columns: Sequence[Key], **keys: Any) -> Log:
@@ -57,7 +59,7 @@ def read_log(path: str | os.PathLike[str], *, columns: Sequence[Key], **keys: An
     source, head, layout = _choose_source(open_sources(path, settings), columns, settings)
     _, log, reader = read_times(source, head, layout, columns, settings)
     readings = {key: reader.read(key) for key in columns}
-    return Log(log.times, readings, log.lines, log.origin, tuple(dict.fromkeys(source.warnings)))
+    return replace(log, columns=readings, warnings=tuple(dict.fromkeys(source.warnings)))
 
 
 def open_sources(path: str | os.PathLike[str], settings: Settings) -> list[Source]:
@@ -88,7 +90,8 @@ def read_times(
     times = timeline.seconds(rows)
     reader = ColumnReader(table, rows, times, numbers, settings)
     lines = table.lines[rows[reader.starts]]
-    return table, Log(times[reader.starts], {}, lines, timeline.date_of(rows[0]), ()), reader
+    date, epoch = timeline.date_of(rows[0]), timeline.epoch_of(rows[0])
+    return table, Log(times[reader.starts], {}, lines, date, (), epoch), reader
 
 
 def _choose_source(

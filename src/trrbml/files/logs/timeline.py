@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass, replace
 from datetime import timedelta, timezone
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,13 @@ _ROUNDING = 1e-9
 _SET_ZONE = 'set `time_zone` in [data], such as "Europe/Berlin"'
 
 
+class Epoch(NamedTuple):
+    """A moment on a clock that several logs may share."""
+
+    microseconds: float
+    clock: Literal["dates with a time zone", "dates without a time zone", "times of day"]
+
+
 @dataclass(frozen=True)
 class Timeline:
     """A timeline has each row's time, NaN where it is unreadable, and the range to keep."""
@@ -52,6 +60,13 @@ class Timeline:
         values = self.values[rows]
         return values if self.offsets is None else (values - values[:1]) / SECOND
 
+    def epoch_of(self, row: int) -> Epoch | None:
+        if self.offsets is None:
+            return None
+        if self.order is None:
+            return Epoch(float(self.values[row]), "times of day")
+        return dated_epoch(float(self.values[row]), not math.isnan(self.offsets[row]))
+
     def date_of(self, row: int) -> str | None:
         if self.offsets is None or self.order is None:
             return None
@@ -59,6 +74,13 @@ class Timeline:
         local = min(self.values[row] + np.nan_to_num(offset), LAST_DAY)
         zone = None if math.isnan(offset) else timezone(timedelta(microseconds=offset))
         return (EPOCH.replace(tzinfo=zone) + timedelta(microseconds=local)).isoformat()
+
+
+def dated_epoch(microseconds: float, has_zone: bool) -> Epoch:
+    """Return the moment so long after the start of 1970, which is in UTC if it has a zone."""
+    return Epoch(
+        microseconds, "dates with a time zone" if has_zone else "dates without a time zone"
+    )
 
 
 def read_timeline(table: Table, numbers: NumberReader, settings: Settings) -> Timeline:

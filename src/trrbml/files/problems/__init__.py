@@ -1,8 +1,10 @@
 """Read problem files, and the same sections stated in Python.
 
-`document` reads TOML and `schema` checks its form. `geometry` gets the mesh, `physics` the model,
-and `experiment` the times, inputs and readings. `tables` takes the place of a log where Python
-passes columns. `reader` puts these together.
+`document` reads TOML, and `conversion` checks its form against `schema`. `names` and `values` read
+the expressions and signals. `geometry` gets the mesh; `physics`, `network` and `start` the model;
+and `quantities` the parameters. `logbook` reads the logs, or `tables` the columns that Python
+passes, and from those `experiment` and `inputs` take the times, readings and inputs. `reader` puts
+these together.
 """
 
 from trrbml.files.problems.reader import heat_problem, load

@@ -4,13 +4,15 @@ from pathlib import Path
 
 from trrbml.errors import InputError, prefix_errors
 from trrbml.fem.layers import Block, Span
-from trrbml.fem.mesh import Mesh
+from trrbml.fem.mesh import NO_MESH, Mesh
 from trrbml.files.problems import schema
 from trrbml.files.problems.document import resolve_path
 
 
-def section_block(section: schema.Mesh) -> Block | None:
-    """Return the layers of a section, or None if it names a file."""
+def section_block(section: schema.Mesh | None) -> Block | None:
+    """Return the layers of a section, or None if it names a file or is left out."""
+    if section is None:
+        return None
     if (section.file is None) == (not section.layers):
         raise InputError("[mesh]: give either a `file` or some `layers`")
     if not section.layers:
@@ -28,8 +30,10 @@ def section_block(section: schema.Mesh) -> Block | None:
     return Block((layers, *extents), section.start or 0.0)
 
 
-def section_mesh(section: schema.Mesh, folder: Path) -> Mesh:
+def section_mesh(section: schema.Mesh | None, folder: Path) -> Mesh:
     """Return the mesh, which has one cell for each span of a block that leaves its cells open."""
+    if section is None:
+        return NO_MESH
     if block := section_block(section):
         return block.mesh(block.even_edges(), 1)
     # The readers are imported here, as a layered body needs none of them.

@@ -29,6 +29,16 @@ class Groups:
     def rest_is_empty(self) -> bool:
         return REST not in self._regions and not self._implied[REST]
 
+    def has_region(self, name: str) -> bool:
+        return name in self._regions or (name in self._implied and bool(self._given.cells))
+
+    def has_boundary(self, name: str) -> bool:
+        return name in self._boundaries
+
+    def listed(self) -> list[str]:
+        """Return the names that the mesh lists, to suggest one of."""
+        return [*self._given.regions, *self._given.boundaries]
+
     def region(self, place: str, name: str) -> str:
         if (cells := self._regions.get(name, self._implied.get(name))) is None:
             note = " (it is a boundary)" if name in self._boundaries else ""
@@ -59,7 +69,7 @@ class Groups:
             return Sensor(region=self.region(place, region))
         if boundary := _named(name, "boundaries.", self._boundaries):
             return Sensor(boundary=self.boundary(place, boundary))
-        hint = suggestion(name, [*self._given.regions, *self._given.boundaries])
+        hint = suggestion(name, self.listed())
         raise InputError(f"{place}: the mesh has no region or boundary {name!r}; {hint}")
 
 

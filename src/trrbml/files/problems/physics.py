@@ -1,157 +1,174 @@
 """Turn checked sections into a heat model, looking up every name and checking every sign."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 from trrbml import limits
-from trrbml.errors import InputError, prefix_errors, suggestion
+from trrbml.errors import InputError, suggestion
 from trrbml.fem.mesh import REST, Mesh
-from trrbml.fem.statement import (
-    Boundary,
-    Column,
-    Exchange,
-    HeatModel,
-    Material,
-    Region,
-    Sensor,
-    Signal,
-)
+from trrbml.fem.statement import Boundary, Exchange, HeatModel, Material, Region, Sensor
 from trrbml.files.problems import schema
 from trrbml.files.problems.groups import Groups
+from trrbml.files.problems.names import Names
+from trrbml.files.problems.network import Network
+from trrbml.files.problems.quantities import checked_range
+from trrbml.files.problems.start import WORDS
+from trrbml.files.problems.values import Values
 from trrbml.problem.coefficients import Product
 from trrbml.problem.parameters import Parameter
+from trrbml.problem.quantities import Quantities
 
 
 class Physics:
-    """This class builds the heat model.
+    """This class builds the heat model, but for its initial state.
 
     Its constructor makes all checks that need no mesh, so that they fail before a large mesh is
     read.
     """
 
-    def __init__(self, sections: schema.Sections) -> None:
+    def __init__(self, sections: schema.Sections, names: Names) -> None:
         limits.check_count(
             "[parameters]", len(sections.parameters), limits.MAX_PARAMETERS, "parameters"
         )
         limits.check_count("[sensors]", len(sections.sensors), limits.MAX_SENSORS, "sensors")
-        self._sections = sections
-        self.inputs: dict[Column, str] = {}
-        """This maps each column that drives the model to the first key that uses it."""
-        self.warnings: list[str] = []
-        self._parameters = {n: _parameter(n, given) for n, given in sections.parameters.items()}
-        self._uses: dict[str, list[str]] = {name: [] for name in self._parameters}
-        """This maps each parameter to the places that use it."""
+        for name, given in sections.parameters.items():
+            checked_range(name, given)
+        self._sections, self.values = sections, Values(sections, names)
+        self.warnings = self.values.warnings
+        self.warnings += [
+            f"[constants] {name}: its `sigma` is not counted in the errors"
+            for name, constant in names.constants.items()
+            if constant.sigma
+        ]
+        if sections.mesh is None:
+            _check_no_groups(sections)
         self._regions = {n: self._region(f"[regions.{n}]", r) for n, r in sections.regions.items()}
         self._boundaries = {
             n: self._boundary(f"[boundaries.{n}]", b) for n, b in sections.boundaries.items()
         }
+        self._network = Network(sections, self.values)
+        self.start: Product | str | None = None
+        """What [initial] states: a value, one of its words, or nothing."""
+        if sections.initial is not None:
+            start = sections.initial.temperature
+            is_word = isinstance(start, str) and start in WORDS
+            self.start = (
+                str(start) if is_word else self.values.value("[initial] temperature", start, WORDS)
+            )
 
-    def model(self, mesh: Mesh) -> HeatModel:
-        sections, regions = self._sections, dict(self._regions)
+    def model(
+        self, mesh: Mesh, parameters: Sequence[Parameter], quantities: Quantities
+    ) -> HeatModel:
+        sections, network = self._sections, self._network
+        regions, boundaries = dict(self._regions), dict(self._boundaries)
         self.warnings += [f"[mesh] file: {warning}" for warning in mesh.warnings]
         groups = Groups(mesh, [name for name, region in regions.items() if region.material])
         if REST in regions and groups.rest_is_empty:
             self._drop_rest(regions)
         for name in regions:
             groups.region(f"[regions.{name}]", name)
-        for name in self._boundaries:
+            _check_axes(f"[regions.{name}] conductivity", sections.regions[name], mesh)
+        for name in boundaries:
             groups.boundary(f"[boundaries.{name}]", name)
+        network.connect(groups, boundaries)
         sensors = {
             name: self._sensor(f"[sensors.{name}]", given, groups)
             for name, given in sections.sensors.items()
         }
-        if sections.initial is None:
-            self.warnings.append("[initial] is missing, so the run starts from the steady state")
-        start = "steady" if sections.initial is None else sections.initial.temperature
+        if not sensors:
+            sensors = {name: Sensor(region=name) for name in regions}
+            sensors |= {"nodes." * (n in regions) + n: Sensor(node=n) for n in network.nodes}
+        network.check_reached(sensors)
+        symmetry = _symmetry(sections.mesh.symmetry if sections.mesh else None, mesh)
         return HeatModel(
             groups.mesh,
-            _symmetry(sections.mesh.symmetry, mesh),
-            list(self._parameters.values()),
+            symmetry,
+            parameters,
             regions,
-            self._boundaries,
-            sensors or {name: Sensor(region=name) for name in regions},
-            None if isinstance(start, str) else start,
+            boundaries,
+            sensors,
+            initial=None,
+            nodes=network.nodes,
+            links=network.links,
+            contacts=network.contacts,
+            quantities=quantities,
         )
-
-    def check_all_used(self) -> None:
-        for name in (name for name, places in self._uses.items() if not places):
-            raise InputError(
-                f"[parameters] {name}: is declared, but no region or boundary uses it; "
-                f'write "{name}" in place of a number, or remove it'
-            )
 
     def _drop_rest(self, regions: dict[str, Region]) -> None:
         """Leave out a [regions.rest] that has no cells, unless a parameter depends on it."""
         place = f"[regions.{REST}]"
         cause = f"{place}: has no cells, as the other materials cover the mesh"
-        for name, places in self._uses.items():
+        for name, places in self.values.uses.items():
             if places and all(use.startswith(place) for use in places):
                 raise InputError(f"{cause}, so nothing depends on the parameter {name!r}")
         self.warnings.append(cause)
         del regions[REST]
 
     def _region(self, place: str, given: schema.Region) -> Region:
-        material = None
+        material, values = None, self.values
         if given.conductivity is not None and given.capacity is not None:
+            axes = (
+                given.conductivity if isinstance(given.conductivity, list) else [given.conductivity]
+            )
             material = Material(
-                self._coefficient(f"{place} conductivity", given.conductivity),
-                self._coefficient(f"{place} capacity", given.capacity),
+                tuple(values.coefficient(f"{place} conductivity", each) for each in axes),
+                values.coefficient(f"{place} capacity", given.capacity),
             )
         elif given.conductivity is not None or given.capacity is not None:
             missing = "capacity" if given.capacity is None else "conductivity"
             raise InputError(f"{place}: the key `{missing}` is missing")
-        source = self._signal(f"{place} source", given.source)
-        return Region(material, source, self._exchange(f"{place} loss", given.loss))
+        return Region(
+            material,
+            values.signal(f"{place} source", given.source),
+            self._exchange(f"{place} loss", given.loss),
+            values.signal(f"{place} power", given.power),
+            None if given.initial is None else values.value(f"{place} initial", given.initial),
+        )
 
     def _boundary(self, place: str, given: schema.Boundary) -> Boundary:
-        for key in ("flux", "convection") if given.temperature is not None else ():
+        for key in ("flux", "power", "convection") if given.temperature is not None else ():
             if getattr(given, key) is not None:
                 raise InputError(
                     f"{place}: a prescribed `temperature` excludes `{key}`; give only one"
                 )
         return Boundary(
-            self._signal(f"{place} temperature", given.temperature),
-            self._signal(f"{place} flux", given.flux),
+            self.values.signal(f"{place} temperature", given.temperature),
+            self.values.signal(f"{place} flux", given.flux),
             self._exchange(f"{place} convection", given.convection),
+            self.values.signal(f"{place} power", given.power),
         )
 
     def _exchange(self, place: str, given: schema.Exchange | None) -> Exchange | None:
         if given is None:
             return None
-        ambient = self._signal(f"{place} ambient", given.ambient)
+        ambient = self.values.signal(f"{place} ambient", given.ambient)
         assert ambient is not None
-        return Exchange(self._coefficient(f"{place} coefficient", given.coefficient), ambient)
-
-    def _signal(self, place: str, given: float | str | schema.Logged | None) -> Signal | None:
-        if isinstance(given, schema.Logged):
-            self.inputs.setdefault(given.column, place)
-            return Signal(self._value(f"{place} scale", given.scale), given.column)
-        if isinstance(given, str) and given not in self._parameters:
-            self._value(place, given, f' (a logged column is {{ column = "{given}" }})')
-        return None if given is None else Signal(self._value(place, given))
-
-    def _coefficient(self, place: str, given: float | str) -> Product:
-        value = self._value(place, given)
-        if value.factor < 0:
-            raise InputError(f"{place}: must not be negative, got {value.factor:g}")
-        if isinstance(given, str) and (lowest := self._parameters[given].lower) < 0:
-            raise InputError(
-                f"{place}: must not be negative, but the parameter {given!r} has min = {lowest:g}"
-            )
-        return value
-
-    def _value(self, place: str, given: float | str, advice: str = "") -> Product:
-        if not isinstance(given, str):
-            return Product(given)
-        if given not in self._parameters:
-            hint = suggestion(given, self._parameters) + advice
-            if given.lstrip("+-.")[:1].isdigit():
-                hint = "write a number without quotes or units"
-            raise InputError(f"{place}: {given!r} is not among the [parameters]; {hint}")
-        self._uses[given].append(place)
-        return Product(1.0, (given,))
+        return Exchange(self.values.coefficient(f"{place} coefficient", given.coefficient), ambient)
 
     def _sensor(self, place: str, given: schema.Sensor, groups: Groups) -> Sensor:
-        mesh = groups.mesh
-        if sum(entry is not None for entry in (given.at, given.mean, given.flux)) != 1:
-            raise InputError(f"{place}: give exactly one of `at`, `mean` and `flux`")
+        gain = self.values.value(f"{place} gain", given.gain)
+        if not gain.factor:
+            raise InputError(f"{place} gain: must not be zero")
+        lag = self.values.coefficient(f"{place} lag", given.lag or 0.0)
+        return replace(
+            self._placed(place, given, groups),
+            gain=gain,
+            offset=self.values.value(f"{place} offset", given.offset),
+            lag=lag if lag.factor else None,
+        )
+
+    def _placed(self, place: str, given: schema.Sensor, groups: Groups) -> Sensor:
+        mesh, nodes = groups.mesh, self._network.nodes
+        if sum(entry is not None for entry in (given.at, given.mean, given.flux, given.node)) != 1:
+            raise InputError(f"{place}: give exactly one of `at`, `mean` and `flux`, or `node`")
+        if given.node is not None:
+            if (name := str(given.node)) not in nodes:
+                raise InputError(
+                    f"{place} node: {name!r} is not among the [nodes]; {suggestion(name, nodes)}"
+                )
+            return Sensor(node=name)
+        if not mesh.cells:
+            raise InputError(f"{place}: there is no [mesh], so a sensor can only read a `node`")
         if given.flux is not None:
             return Sensor(flux=groups.boundary(f"{place} flux", str(given.flux)))
         if given.at is None:
@@ -168,9 +185,18 @@ class Physics:
         return Sensor(at=tuple(at[: mesh.dimension]))
 
 
-def _parameter(name: str, given: schema.Range) -> Parameter:
-    with prefix_errors(f"[parameters] {name}"):
-        return Parameter(name, given.min, given.max, given.start)
+def _check_no_groups(sections: schema.Sections) -> None:
+    for section in ("regions", "boundaries"):
+        for name in getattr(sections, section):
+            raise InputError(f"[mesh]: this section is missing, but [{section}.{name}] needs it")
+
+
+def _check_axes(place: str, given: schema.Region, mesh: Mesh) -> None:
+    if isinstance(given.conductivity, list) and len(given.conductivity) != mesh.dimension:
+        raise InputError(
+            f"{place}: has {len(given.conductivity)} values, but the mesh is {mesh.dimension}D; "
+            "give one for each axis, or a single value"
+        )
 
 
 def _symmetry(stated: str | None, mesh: Mesh) -> str:

@@ -8,11 +8,13 @@ from typing import Any
 from trrbml.errors import InputError, prefix_errors
 from trrbml.fem.grids import Grids
 from trrbml.fem.problem import MeshProblem, discretised
+from trrbml.files.problems.conversion import checked_sections
 from trrbml.files.problems.document import read_document
 from trrbml.files.problems.experiment import Schedule
 from trrbml.files.problems.geometry import section_block, section_mesh
 from trrbml.files.problems.physics import Physics
-from trrbml.files.problems.schema import checked_sections
+from trrbml.files.problems.quantities import fitted_parameters, quantities
+from trrbml.files.problems.start import with_start
 from trrbml.files.problems.tables import is_table, time_column
 
 
@@ -136,28 +138,35 @@ def heat_problem(**sections: Any) -> MeshProblem:
     mesh, data = sections.get("mesh"), sections.get("data")
     if mesh is not None and not isinstance(mesh, Mapping):
         sections["mesh"] = {"file": mesh}
-    if is_table(data) and not _is_section(data):
-        sections["data"] = {"file": data, "time": time_column(data)}
+    sections["data"] = (
+        list(map(_section, data)) if isinstance(data, list | tuple) else _section(data)
+    )
     return _problem(sections, Path(), "")
 
 
-def _is_section(data: Any) -> bool:
-    return isinstance(data, Mapping) and ("file" in data or isinstance(data.get("time"), str | int))
+def _section(data: Any) -> Any:
+    """Return the section for a log that is given as a table alone, and any other as it is."""
+    if isinstance(data, Mapping) and ("file" in data or isinstance(data.get("time"), str | int)):
+        return data
+    return {"file": data, "time": time_column(data)} if is_table(data) else data
 
 
 def _problem(document: Mapping[str, Any], folder: Path, title: str) -> MeshProblem:
-    sections = checked_sections(document)
-    physics = Physics(sections)
-    schedule = Schedule(sections, physics.inputs, folder)
-    model = physics.model(section_mesh(sections.mesh, folder))
-    experiment = schedule.experiment(model.sensors)
+    sections, names = checked_sections(document)
+    physics, stated = Physics(sections, names), quantities(sections, names)
+    schedule = Schedule(sections, physics.values.drivers, folder)
+    parameters, histories = fitted_parameters(sections, schedule.run)
+    model = physics.model(section_mesh(sections.mesh, folder), parameters, stated)
+    experiment = schedule.measurements(model.sensors, histories)
+    model, more = with_start(model, physics.start, experiment)
     time, block = sections.time, section_block(sections.mesh)
     grids = Grids(time.scheme == "adaptive", time.tolerance, block)
     if time.tolerance and not grids.adaptive and not (block and block.automatic):
         raise InputError(
             '[time] tolerance: has no effect, unless scheme = "adaptive" or a layer has no `cells`'
         )
-    problem = discretised(model, experiment, grids, title, [*schedule.warnings, *physics.warnings])
+    warnings = [*schedule.warnings, *physics.warnings, *more]
+    problem = discretised(model, experiment, grids, title, warnings)
     # Last, as a region that was forgotten is the better explanation of an unused parameter.
-    physics.check_all_used()
+    physics.values.check_all_used()
     return problem

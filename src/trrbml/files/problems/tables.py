@@ -18,6 +18,7 @@ from trrbml.files.logs.header import normalise
 from trrbml.files.logs.long_format import Labels, may_be_labels, no_such_label
 from trrbml.files.logs.numbers import is_missing, to_number
 from trrbml.files.logs.outliers import screen
+from trrbml.files.logs.timeline import dated_epoch
 from trrbml.files.logs.units import doubt_seconds, to_seconds
 from trrbml.files.problems import schema
 
@@ -75,8 +76,9 @@ def table_log(data: schema.Data, keys: Sequence[Column]) -> Log:
     warnings = (*table.warnings, *table.long_format)
     if stamps is None:
         return Log(times, columns, rows + 1, None, warnings)
-    origin = stamps[kept[0]].astype("datetime64[us]").item().isoformat()
-    return Log(times - times[0], columns, rows + 1, origin, warnings)
+    first = stamps[kept[0]].astype("datetime64[us]")
+    epoch = dated_epoch(float(first.astype(np.int64)), bool(settings.zone()) or table.has_zone())
+    return Log(times - times[0], columns, rows + 1, first.item().isoformat(), warnings, epoch)
 
 
 class _Table:
@@ -104,7 +106,7 @@ class _Table:
         settings, key = self._settings, self._first
         if settings.spacing is not None:
             return settings.spacing * np.arange(len(self.rows)), None
-        given = _dates(self._column(key)[self.rows], key, settings, self._has_zone(key))
+        given = _dates(self._column(key)[self.rows], key, settings, self.has_zone())
         stamps = given if given.dtype.kind == "M" else None
         if given.dtype.kind in "mM":
             settings.refuse(["time_unit"], "is for numbers, but the times are dates or durations")
@@ -147,8 +149,9 @@ class _Table:
             )
         return values
 
-    def _has_zone(self, key: Column) -> bool:
-        first = str(self._column(key)[self.rows[0]])
+    def has_zone(self) -> bool:
+        """Tell whether the times are dates that state their zone."""
+        first = str(self._column(self._first)[self.rows[0]])
         with suppress(ValueError):
             pattern = self._settings.date_format
             moment = datetime.datetime.fromisoformat(respell(first, pattern) if pattern else first)

@@ -31,11 +31,11 @@ Lookup = Callable[[str], Expression | None]
 """Gives what a name stands for, or None if it is unknown."""
 
 
-def parse(text: str, lookup: Lookup, known: Collection[str]) -> Expression:
+def parse(text: str, lookup: Lookup, known: Collection[str], source: str) -> Expression:
     """Parse a formula, or a text that is exactly one name, whatever its characters.
 
-    ``known`` are the names to suggest in place of an unknown one. An `InputError` gives the cause,
-    and leaves the place to the caller.
+    ``known`` are the names to suggest in place of an unknown one, and ``source`` says where they
+    are declared. An `InputError` gives the cause, and leaves the place to the caller.
     """
     if text in known and (whole := lookup(text)) is not None:
         return whole
@@ -60,15 +60,16 @@ def parse(text: str, lookup: Lookup, known: Collection[str]) -> Expression:
         raise InputError(f"{_shown(text)} is not an expression; {_advice(text, known)}") from None
     except (RecursionError, MemoryError):
         raise InputError(f"{_shown(text)} is too large: it is nested too deeply") from None
-    return _Translation(text, words, lookup, known).of(tree)
+    return _Translation(text, words, lookup, known, source).of(tree)
 
 
 class _Translation:
     """Builds the expression for a syntax tree, and refuses every node that it does not know."""
 
     def __init__(
-        self, text: str, words: dict[str, str], lookup: Lookup, known: Collection[str]
+        self, text: str, words: dict[str, str], lookup: Lookup, known: Collection[str], source: str
     ) -> None:
+        self._source = source
         self._text, self._words, self._lookup, self._known = text, words, lookup, known
 
     def of(self, root: ast.expr) -> Expression:
@@ -119,10 +120,8 @@ class _Translation:
         if name == "pi":
             return Expression.of(math.pi)
         inside = "" if name == self._text.strip() else f" in {_shown(self._text)}"
-        raise UnknownNameError(
-            f"{name!r}{inside} is not among the [parameters] or [constants]; "
-            f"{suggestion(name, self._known)}",
-            name,
+        raise InputError(
+            f"{name!r}{inside} is not among the {self._source}; {suggestion(name, self._known)}"
         )
 
     def _call(self, name: str, arguments: list[Expression]) -> Expression:
@@ -135,14 +134,6 @@ class _Translation:
             raise InputError(f"{name} in {text} takes {wanted}, and has {count}")
         apply = partial(Expression.applied, name)
         return apply(*arguments) if count == 1 else reduce(apply, arguments)
-
-
-class UnknownNameError(InputError):
-    """An expression uses the ``name`` of nothing that its place allows."""
-
-    def __init__(self, message: str, name: str = "") -> None:
-        super().__init__(message)
-        self.name = name
 
 
 def _advice(text: str, known: Collection[str]) -> str:
