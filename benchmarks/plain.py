@@ -41,7 +41,7 @@ class Plain:
         mu = np.asarray(mu, dtype=float)
         self.evaluations += 1
         solve, profiles = self.symbolic.cholesky(self._system(mu)), np.array(sources.profiles).T
-        loads = sources.weights.values(mu)[:, None] * sources.vectors
+        loads = sources.weights.values(mu)[:, None] * sources.vectors[sources.owners]
         if (profiles == profiles[:, :1]).all():
             amounts, loads = profiles[:, :1], loads.sum(axis=0, keepdims=True)
         else:
@@ -63,7 +63,7 @@ class Plain:
             for q, matrix in varying:
                 pairs[q] += p @ (matrix @ u)
             if loads_vary:
-                load_pairs += profiles[k] * (sources.vectors @ p)
+                load_pairs += profiles[k] * (sources.vectors @ p)[sources.owners]
         offset, weight = mu - problem.prior.centre, problem.prior.weight
         gradient = 2 * problem.dt * (load_pairs @ load_slopes - pairs @ slopes)
         return problem.dt * value + weight * offset @ offset, gradient + 2 * weight * offset

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dgemm
@@ -73,6 +74,20 @@ class Field:
             return field
         time, space = np.linalg.qr(field.space)
         return Field(time if field.time is None else field.time @ time, space)
+
+
+class Stack(Sequence[Field]):
+    """Many dense fields, where ``array[j, :, i]`` is column j of field i."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+
+    def __len__(self) -> int:
+        return self.array.shape[2]
+
+    def __getitem__(self, index: Any) -> Any:
+        part = self.array[:, :, index]
+        return Stack(part) if part.ndim == 3 else Field(None, part.T)
 
 
 def total(fields: Sequence[Field]) -> Field:

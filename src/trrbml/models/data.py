@@ -7,6 +7,7 @@ from trrbml.limits import check_memory
 from trrbml.models.misfits import ChannelMisfit, PointwiseMisfit, TableMisfit
 from trrbml.models.protocol import Misfit
 from trrbml.problem.observations import Observations, Series, Table, scaled_rows
+from trrbml.problem.parameters import Box
 from trrbml.schemes.basis import TimeBasis
 from trrbml.schemes.protocol import Axis
 from trrbml.schemes.start import WithStart
@@ -21,9 +22,9 @@ _POINTWISE_COPIES = 5
 """Besides the derivatives, a pointwise misfit holds so many arrays of the readings' size."""
 
 
-def misfit(observations: Observations, axis: Axis, parameters: int) -> Misfit:
-    """Choose the form of the misfit, for a model with so many ``parameters``."""
-    if table := observations.complete_table:
+def misfit(observations: Observations, axis: Axis, box: Box) -> Misfit:
+    """Choose the form of the misfit. A history's many derivatives need the pointwise one."""
+    if (table := observations.complete_table) and not box.histories:
         return _by_table(table, observations.sampling(table), axis)
     separable = observations.loss == "squares" and not any(t.product for t in observations.tables)
     few = observations.size <= min(_MOST_CHANNELS, _MOST_CHANNEL_ENTRIES / axis.size**2)
@@ -31,7 +32,7 @@ def misfit(observations: Observations, axis: Axis, parameters: int) -> Misfit:
     if in_basis and separable and few:
         return _by_channel(observations, axis)
     entries = sum(len(table.times) * len(table.columns) for table in observations.tables)
-    check_memory("objective target", 8.0 * (_POINTWISE_COPIES + parameters) * entries)
+    check_memory("objective target", 8.0 * (_POINTWISE_COPIES + box.size) * entries)
     return PointwiseMisfit(observations, axis)
 
 

@@ -112,6 +112,11 @@ class KernelSolution(LinearSolution):
         self._weight_gradients = chain[:, None] * (derivatives @ interpolant.inverse)
 
     @cached_property
+    def driving(self) -> np.ndarray:
+        """The learned state is not linear in a knot, so none is treated apart."""
+        return np.zeros(len(self.mu), bool)
+
+    @cached_property
     def primal(self) -> Field:
         learned = self._interpolant
         return Field(None, learned.mean + np.tensordot(self._weights, learned.modes, 1))

@@ -4,19 +4,21 @@ Every form sums squared differences, never an expanded square, so nothing cancel
 What the axis cannot reach of the data is summed once, and kept as ``floor``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
 import scipy.sparse as sp
 
-from trrbml.linalg.field import Field, total, zero
+from trrbml.linalg.field import Field, Stack, total, zero
 from trrbml.problem.losses import robust, step_weights
 from trrbml.problem.observations import Observations, Table, scaled_rows
 from trrbml.schemes.protocol import Axis
 
 _SMALL_FIELD = 100_000
 """Fields with up to this many entries are multiplied as dense arrays, all in one product."""
+_BLOCK_READINGS = 1000
+"""The derivatives by a history's knots are sampled at so many readings at a time."""
 
 
 def products(left: Sequence[Field], right: Sequence[Field]) -> np.ndarray:
@@ -112,16 +114,28 @@ class PointwiseMisfit:
         return value, Field(None, 2 * self._axis.project(derivative))
 
     def gram(self, changes: Sequence[Field], outputs: Field | None = None) -> np.ndarray:
-        gram, expanded = np.zeros((len(changes),) * 2), [self._at_steps(c) for c in changes]
-        values = None if outputs is None or self._loss == "squares" else self._at_steps(outputs)
-        for table in self._tables:
-            sampled = np.array([table.sample(change) for change in expanded])
-            if values is not None:
-                residual = table.sample(values) - table.target
-                sampled *= np.sqrt(step_weights(self._loss, residual, self._scales[table.columns]))
-            flat = sampled.reshape(len(changes), -1)
-            gram += [flat @ table.weigh(change).ravel() for change in sampled]
+        gram, roots = np.zeros((len(changes),) * 2), self._robust_roots(outputs)
+        if isinstance(changes, Stack) and all(table.is_diagonal for table in self._tables):
+            for table, root in zip(self._tables, roots, strict=True):
+                for output, sampling in table.weighted_samplings(root):
+                    gram += _causal_gram(sampling, self._axis.expand(changes.array[output]))
+            return gram
+        expanded = [self._at_steps(change) for change in changes]
+        for table, root in zip(self._tables, roots, strict=True):
+            sampled = np.array([table.sample(change) * root for change in expanded])
+            weighted = np.array([table.weigh(change).ravel() for change in sampled])
+            gram += weighted @ sampled.reshape(len(changes), -1).T
         return gram
+
+    def _robust_roots(self, outputs: Field | None) -> list[np.ndarray | float]:
+        """Return, for each table, the roots of the weights that a robust loss gives its entries."""
+        if outputs is None or self._loss == "squares":
+            return [1.0] * len(self._tables)
+        values = self._at_steps(outputs)
+        return [
+            np.sqrt(step_weights(self._loss, t.sample(values) - t.target, self._scales[t.columns]))
+            for t in self._tables
+        ]
 
     def _at_steps(self, outputs: Field) -> np.ndarray:
         return outputs.in_time(self._axis.expand).dense()
@@ -137,6 +151,13 @@ class _SampledTable:
         self._measured = ~np.isnan(values) if table.has_gaps else None
         self._sampling = observations.scaled_sampling(table)
         self._transpose = self._sampling.T
+        self._table, self.is_diagonal = table, table.product is None
+
+    def weighted_samplings(self, roots: np.ndarray | float) -> Iterator[tuple[int, sp.csr_array]]:
+        """Yield each output, with the map to its readings times the roots of their weights."""
+        factors = np.sqrt(self._table.weights) * roots * np.ones(self.target.shape)
+        for output, column in zip(self._table.columns, self._without_gaps(factors).T, strict=True):
+            yield output, scaled_rows(self._sampling, column)
 
     def sample(self, values: np.ndarray) -> np.ndarray:
         return self._without_gaps(self._sampling @ values[:, self.columns])
@@ -188,6 +209,17 @@ class ProjectedMisfit:
     def gram(self, changes: Sequence[Field], outputs: Field | None = None) -> np.ndarray:
         sampled = [self.full.sample(change) for change in changes]
         return products(sampled, [f.in_space(lambda rows: rows @ self._gram) for f in sampled])
+
+
+def _causal_gram(sampling: sp.csr_array, columns: np.ndarray) -> np.ndarray:
+    """Return the products of the sampled columns, of which the later ones are zero at first."""
+    gram = np.zeros((columns.shape[1],) * 2)
+    for start in range(0, sampling.shape[0], _BLOCK_READINGS):
+        block = sampling[start : start + _BLOCK_READINGS] @ columns
+        begun = 1 + int(np.flatnonzero(block.any(axis=0)).max(initial=-1))
+        block = block[:, :begun]
+        gram[:begun, :begun] += block.T @ block
+    return gram
 
 
 def bordered(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ class Linearisation:
 
     axis: Axis
     outputs: Field
-    derivatives: list[Field]
+    derivatives: Sequence[Field]
     misfit: Misfit
 
 

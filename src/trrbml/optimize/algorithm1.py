@@ -6,7 +6,7 @@ subproblem's first step, on the next model: that is the error-aware sufficient d
 algorithm's line numbers, and ``docs/method.md`` gives the reasons for each departure.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from trrbml.optimize.quadratic import damped
 from trrbml.optimize.steps import Descent
 from trrbml.optimize.subproblem import Subproblem
 from trrbml.optimize.tiers import Point
+from trrbml.problem.observations import Observations
 from trrbml.problem.parameters import Box
 
 _SNAPSHOT_TOLERANCE = 1e-8
@@ -49,9 +50,14 @@ class ErrorAwareTrustRegion(ReducedOptimiser):
     """Algorithm 1, with ``inner_loop`` for its line 3. Line 1 is ``start``."""
 
     def __init__(
-        self, models: Hierarchy, box: Box, options: Options, inner_loop: InnerLoop
+        self,
+        models: Hierarchy,
+        box: Box,
+        options: Options,
+        readings: Sequence[Observations],
+        inner_loop: InnerLoop,
     ) -> None:
-        super().__init__(models, box, options)
+        super().__init__(models, box, options, readings)
         self._inner_loop = inner_loop
 
     def iterations(self) -> Iterator[bool]:
@@ -126,4 +132,6 @@ class ErrorAwareTrustRegion(ReducedOptimiser):
     def _first_progress(self, mu: np.ndarray) -> Progress:
         region = self.options.error_radius, self.options.max_step
         tolerances = _SNAPSHOT_TOLERANCE, _SNAPSHOT_TOLERANCE
-        return Progress(mu, *region, *tolerances, identity_left=_IDENTITY_ITERATIONS)
+        # The curvatures along a history's knots differ by too many decades for the identity.
+        iterations = 0 if self.tiers.box.histories else _IDENTITY_ITERATIONS
+        return Progress(mu, *region, *tolerances, identity_left=iterations)

@@ -72,7 +72,7 @@ class GaussNewtonTrustRegion(ReducedOptimiser):
             rule = self.rule.for_subproblem(_SAFETY * distance**2)
             return rule.is_accurate(point, point.gauss_newton)
 
-        strategy = GaussNewton(*start.room(self.progress.radius))
+        strategy = GaussNewton(*start.room(self.progress.radius), self.tiers.box.is_knot)
         return descend(strategy, start, self.options.max_inner_iterations, finished)
 
     def _decide(self, start: Point, cauchy: Point, candidate: Point) -> bool:
@@ -82,7 +82,7 @@ class GaussNewtonTrustRegion(ReducedOptimiser):
         if full is None:
             return self._reject(start, candidate)
         if full.value <= start.value and self._is_final(full, candidate.gauss_newton):
-            full.curvature = candidate.curvature
+            full.model_curvature = candidate.model_curvature
             self._move(full, full)  # The last point needs no enrichment.
             self.status = "converged"
             return True
@@ -105,16 +105,20 @@ class GaussNewtonTrustRegion(ReducedOptimiser):
 
     def _choose_accuracy(self, start: Point, candidate: Point) -> None:
         """Set the next full solve's tolerances, expecting the square of this step to remain."""
-        progress, step = self.progress, _distance(start, candidate)
+        progress, knots = self.progress, self.tiers.box.is_knot
+        step = float(np.abs(start.x - candidate.x)[~knots].max(initial=0))
         remaining = max(step**2, min(self.options.tolerance, _LAST_DISTANCE))
         progress.long_step = step > _LONG_STEP
         # Both are in units of the box: how fast the outputs change, and how large the residual is.
-        curvature, outputs = float(np.diag(candidate.gauss_newton).max()), candidate.squared_outputs
+        outputs = candidate.squared_outputs
+        curvature = float(np.diag(candidate.gauss_newton)[~knots].max(initial=0))
         sensitivity = math.sqrt(curvature / outputs) if outputs else 1.0
         residual = math.sqrt(candidate.reducible / curvature) if curvature else 1.0
         state = _SAFETY * remaining * min(sensitivity, 1.0) if remaining > _LAST_DISTANCE else 0.0
         progress.tolerance = min(max(state, FULL_ACCURACY), progress.tolerance)
         adjoint = ROUGHEST_ADJOINT * remaining / max(residual, remaining)
+        if knots.any() and not state:  # Weakly fixed knots magnify any error of the gradient.
+            adjoint = 0.0
         progress.adjoint_tolerance = max(adjoint, _FINEST_ADJOINT)
 
     def _is_final(self, full: Point, hessian: np.ndarray) -> bool:
@@ -128,11 +132,15 @@ class GaussNewtonTrustRegion(ReducedOptimiser):
 
     def _begin(self, mu: np.ndarray) -> None:
         super()._begin(mu)
-        coordinates = self.tiers.coordinates
-        if np.any((coordinates.lower != 0) | (coordinates.upper != 1)):
+        coordinates, knots = self.tiers.coordinates, self.tiers.box.is_knot
+        if np.any(((coordinates.lower != 0) | (coordinates.upper != 1)) & ~knots):
             self.progress.radius = _FIRST_WIDE_RADIUS
 
     def _first_progress(self, mu: np.ndarray) -> Progress:
+        if self.tiers.box.is_knot.all():  # The first basis is then right everywhere, and the last.
+            return Progress(
+                mu, _LARGEST_RADIUS, self.options.max_step, FULL_ACCURACY, ROUGHEST_ADJOINT
+            )
         tolerances = _ROUGHEST_STATE, ROUGHEST_ADJOINT
         return Progress(mu, _LARGEST_RADIUS, self.options.max_step, *tolerances, long_step=True)
 

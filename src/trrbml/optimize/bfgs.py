@@ -1,6 +1,8 @@
 """Projected BFGS with Armijo backtracking: the paper's section 5.1, after Kelley (1999).
 
 Parameters that the gradient presses against a bound are held; the others take a quasi-Newton step.
+The knots of a history are so closely tied that a projection would ruin that step, so there it
+minimises the quadratic model within the bounds.
 """
 
 from collections.abc import Iterator
@@ -8,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from trrbml.optimize.options import Options
-from trrbml.optimize.quadratic import damped
+from trrbml.optimize.quadratic import box_minimum, damped
 from trrbml.optimize.tiers import Point
 
 _NEAR_BOUND = 1e-9
@@ -39,7 +41,10 @@ class Bfgs:
         edges = np.where(gradient > 0, lower, upper)
         free = np.abs(edges - point.x) > _NEAR_BOUND * np.minimum(upper - lower, self._unit)
         direction = np.where(free, -gradient, 0.0)
-        if self.hessian is not None:
+        if self.hessian is not None and point.tiers.box.histories:
+            direction = box_minimum(gradient, self.hessian, lower - point.x, upper - point.x)
+            free[:] = True
+        elif self.hessian is not None:
             direction[free] = np.linalg.solve(self.hessian[np.ix_(free, free)], direction[free])
         norm = float(np.linalg.norm(direction)) or 1.0
         self._length = self._longest if self.hessian is None else min(self._longest, norm)

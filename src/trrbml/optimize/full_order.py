@@ -24,6 +24,7 @@ class FullOrderBfgs(Optimiser):
 
     def _first_progress(self, mu: np.ndarray) -> Progress:
         options, steps = self.options, _IDENTITY_STEPS + _IDENTITY_STEPS_PER_PARAMETER * len(mu)
+        steps = 0 if self.tiers.box.histories else steps  # Knots defeat the identity.
         tolerances = FULL_ACCURACY, _ADJOINT_TOLERANCE
         return Progress(
             mu, options.error_radius, options.max_step, *tolerances, identity_left=steps
@@ -73,6 +74,11 @@ class FullOrderBfgs(Optimiser):
         if self._known_curvature is None:
             self._known_curvature = self.full.curvature
         return self._known_curvature
+
+    def _adapt_smoothing(self) -> bool:
+        if changed := super()._adapt_smoothing():
+            self._known_curvature = None
+        return changed
 
     def _begin(self, mu: np.ndarray) -> None:
         self._known_curvature = None

@@ -7,13 +7,16 @@ update learns that part, and it is used whenever it would have predicted the las
 In a narrow valley that bends, a straight step runs up the side, and only a very short one would
 gain. So a trial that disappoints is first corrected by a step back to the floor. This does the work
 of geodesic acceleration (Transtrum and Sethna, 2012), and needs no second derivatives.
+
+Only the parameters beside a history's knots are damped. The knots follow them to their best values,
+as in Kaufman's (1975) form of variable projection.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from trrbml.optimize.quadratic import box_minimum, damped, decrease
+from trrbml.optimize.quadratic import box_minimum, damped, decrease, eliminated
 from trrbml.optimize.tiers import Point
 
 _SHORTEST = 1e-14
@@ -45,10 +48,10 @@ _DAMPINGS = 0.5 ** np.arange(80)
 class GaussNewton:
     """A ``Strategy`` with a Euclidean trust region of its own."""
 
-    def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        """Keep the steps between these bounds."""
-        self._lower, self._upper = lower, upper
-        self._radius = 0.5 * np.sqrt(len(lower))
+    def __init__(self, lower: np.ndarray, upper: np.ndarray, knots: np.ndarray) -> None:
+        """Keep the steps between these bounds. The model is linear in the ``knots``."""
+        self._lower, self._upper, self._knots = lower, upper, knots
+        self._radius = 0.5 * np.sqrt(np.count_nonzero(~knots) or 1)
         self._secant = np.zeros((len(lower), len(lower)))
         self._secant_in_use = False
         self._floor, self._predicted, self._damping, self._correctors = lower, 0.0, 0.0, 0
@@ -60,7 +63,7 @@ class GaussNewton:
             values, vectors = np.linalg.eigh(hessian + self._secant)
             hessian = (vectors * np.abs(values)) @ vectors.T
         # A range from zero spans all decades, and one jump to its end could pass over the minimum.
-        gradual = (point.tiers.box.lower == 0) & (point.x > _NEAR_ZERO)
+        gradual = (point.tiers.box.lower == 0) & (point.x > _NEAR_ZERO) & ~self._knots
         self._floor = self._lower
         if gradual.any():
             fallen = point.tiers.coordinates.to_x(point.mu / _LARGEST_FALL)
@@ -94,14 +97,18 @@ class GaussNewton:
     ) -> tuple[np.ndarray, float]:
         """Return the place that a Levenberg-Marquardt step reaches, and its damping."""
         gradient, lower, upper = point.gradient, self._floor, self._upper
+        if (knots := self._knots).any():  # They are not damped, but kept within a box.
+            lower = np.where(knots, np.maximum(lower, point.x - radius), lower)
+            upper = np.where(knots, np.minimum(upper, point.x + radius), upper)
         below, above = np.minimum(lower - point.x, 0), np.maximum(upper - point.x, 0)
         free = ~(((below == 0) & (gradient > 0)) | ((above == 0) & (gradient < 0)))
         if not free.any():
             return point.x, 0.0
-        damping = max(_damping(gradient[free], hessian[np.ix_(free, free)], radius), least_damping)
-        step = box_minimum(gradient, damped(hessian, damping), below, above)
+        reduced = eliminated(gradient, hessian, free & ~knots, free & knots)
+        damping = max(_damping(*reduced[1:], radius), least_damping)
+        step = box_minimum(gradient, damped(hessian, damping * ~knots), below, above)
         # Damping alone would keep a vanishing parameter from ever reaching its bound.
-        below = np.where(np.abs(point.x) <= _NEAR_ZERO, _ARRIVED * below, below)
+        below = np.where((np.abs(point.x) <= _NEAR_ZERO) & ~knots, _ARRIVED * below, below)
         return np.where(
             step >= above, upper, np.where(step <= below, lower, point.x + step)
         ), damping
@@ -141,6 +148,8 @@ class GaussNewton:
 
 def _damping(gradient: np.ndarray, hessian: np.ndarray, radius: float) -> float:
     """Return about the least multiple of the identity that keeps the step within the radius."""
+    if not gradient.any():
+        return 0.0
     values, vectors = np.linalg.eigh(damped(hessian))
     parts = vectors.T @ gradient
     candidates = np.linalg.norm(gradient) / radius * _DAMPINGS

@@ -79,7 +79,7 @@ def at_zero(point: Point, curvature: np.ndarray) -> np.ndarray | None:
     """
     box, mu = point.tiers.box, point.mu
     small = (box.nearest_zero == 0) & (mu != 0) & (np.abs(mu) < _SMALL * (box.upper - box.lower))
-    if not small.any():
+    if not (small := small & ~box.is_knot).any():
         return None
     slopes, hessian = point.slopes, damped(point.in_coordinates(curvature))
     below, above = (np.clip((end - mu) / slopes, -1, 1) for end in (box.lower, box.upper))
@@ -115,7 +115,8 @@ def _flat_directions(
 
 
 def _zeros(full: Point, movable: np.ndarray | bool) -> list[int]:
-    return np.flatnonzero(movable & (full.mu == 0) & ~full.tiers.box.signed).tolist()
+    box = full.tiers.box
+    return np.flatnonzero(movable & (full.mu == 0) & ~box.signed & ~box.is_knot).tolist()
 
 
 def _off_plateau(full: Point, direction: np.ndarray, margin: float) -> np.ndarray | None:
@@ -132,7 +133,7 @@ def _off_zero(full: Point, index: int, curvature: np.ndarray, margin: float) -> 
     end = box.upper[index] or box.lower[index]
     if (bend := curvature[index, index]) > 0:
         step = math.copysign(min(math.sqrt(full.reducible / bend), abs(end)), end)
-        promised = step * (full.solution.gradient[index] + bend * step / 2)
+        promised = step * (full.jacobian[index] + bend * step / 2)
         missed = abs(_value(full, full.mu + step * way) - full.value - promised)
         if missed <= _AGREEMENT * abs(promised) + margin and promised > margin:
             return None

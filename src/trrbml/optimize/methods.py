@@ -1,6 +1,6 @@
 """The methods by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from trrbml.errors import InputError, suggestion
@@ -12,9 +12,10 @@ from trrbml.optimize.full_order import FullOrderBfgs
 from trrbml.optimize.optimiser import Optimiser
 from trrbml.optimize.options import Options
 from trrbml.optimize.subproblem import strict_inner_loop
+from trrbml.problem.observations import Observations
 from trrbml.problem.parameters import Box
 
-Method = Callable[[Hierarchy, Box, Options], Optimiser]
+Method = Callable[[Hierarchy, Box, Options, Sequence[Observations]], Optimiser]
 
 METHODS: dict[str, Method] = {
     "auto": GaussNewtonTrustRegion,

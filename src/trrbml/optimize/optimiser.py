@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -12,10 +12,13 @@ from trrbml.models.protocol import FULL_ACCURACY, Hierarchy
 from trrbml.optimize import magnitudes
 from trrbml.optimize.options import Options
 from trrbml.optimize.progress import Progress
+from trrbml.optimize.smoothing import Smoother
 from trrbml.optimize.stopping import PaperRule, Rule, ScaledRule
 from trrbml.optimize.tiers import Point, Tiers
 from trrbml.problem.coordinates import LocalScale, Unscaled
+from trrbml.problem.observations import Observations
 from trrbml.problem.parameters import Box
+from trrbml.problem.roughness import Roughness
 
 _RESOLVED = 0.1
 """A loose solve is trusted if the misfit exceeds this share of what its error could add."""
@@ -36,8 +39,11 @@ class Optimiser(ABC):
     _PATIENCE: ClassVar[int] = 200
     """A run that needs more evaluations than this is slow, by the standards of its method."""
 
-    def __init__(self, models: Hierarchy, box: Box, options: Options) -> None:
-        self.options = options
+    def __init__(
+        self, models: Hierarchy, box: Box, options: Options, readings: Sequence[Observations]
+    ) -> None:
+        """The number and the noise of the ``readings`` decide how a history is smoothed."""
+        self.options, self._smoother = options, Smoother(box, readings)
         self.tiers = Tiers(models, box, Unscaled(box))
         self.rule: Rule = PaperRule(options.tolerance)
         if options.scaled:
@@ -85,6 +91,10 @@ class Optimiser(ABC):
         self.progress, self.full = progress, self.tiers.full.at(progress.mu, progress.tolerance)
         self.tiers.evaluations["fom"] -= 1  # The interrupted run has counted this point.
         self.current = self._restored_at(self.full, arrays)
+        if "roughness" in arrays:
+            self._smoother.tried = list(arrays["roughness"])
+            weights, variance = arrays["roughness"][-1], float(arrays["roughness_variance"])
+            self.tiers.roughness = Roughness(self.tiers.box, weights, variance)
         self._rescale()
         self._test_convergence()
         self._confirm_end()
@@ -94,8 +104,19 @@ class Optimiser(ABC):
         for accepted in self.iterations():
             if self.status is None and self._scaled:
                 self._try_zero()
+            if (accepted or self.status) and self._adapt_smoothing():
+                self.status, self.progress.futile = None, 0
+                if self.current is self.full:
+                    self.current = self._enriched_at(self.full)
+                self._test_convergence()
             self._confirm_end()
             yield accepted
+
+    def _adapt_smoothing(self) -> bool:
+        """Choose the histories' roughness penalty at the iterate, and tell whether it changed."""
+        if roughness := self._smoother.improved(self.current):
+            self.tiers.roughness = roughness
+        return roughness is not None
 
     def _begin(self, mu: np.ndarray) -> None:
         """Set out from ``mu``, with nothing learned."""
@@ -106,6 +127,7 @@ class Optimiser(ABC):
             progress.tolerance = max(_REFINEMENT * progress.tolerance, FULL_ACCURACY)
             full.solution.refine(progress.tolerance, progress.adjoint_tolerance)
         self._move(full, self._enriched_at(full))
+        self._adapt_smoothing()
 
     def _begins_in_proportion(self, mu: np.ndarray, movable: np.ndarray) -> bool:
         try:
@@ -141,7 +163,10 @@ class Optimiser(ABC):
 
     def save(self) -> dict[str, np.ndarray]:
         """Return the arrays that ``resume`` needs."""
-        return {}
+        if not self._smoother.tried:
+            return {}
+        variance = np.array(self.tiers.roughness.variance)
+        return {"roughness": np.array(self._smoother.tried), "roughness_variance": variance}
 
     def _enriched_at(self, full: Point) -> Point:
         """Make the model for the steps exact at a point, and evaluate it there."""
@@ -161,6 +186,8 @@ class Optimiser(ABC):
         """Fit the coordinates to the iterate."""
         if self._scaled:
             reach = self.current.reach(self._curvature())
+            for places in self.tiers.box.histories.values():
+                reach[places] = reach[places].min()
             reach = np.where((reach > 0) & np.isfinite(reach), reach, 1.0)
             self.tiers.coordinates = LocalScale(self.tiers.box, self.full.mu, reach)
             self.full.place()
@@ -187,7 +214,7 @@ class ReducedOptimiser(Optimiser):
         return self.tiers.surrogate.size
 
     def save(self) -> dict[str, np.ndarray]:
-        return self.tiers.surrogate.save()
+        return super().save() | self.tiers.surrogate.save()
 
     def _restored_at(self, full: Point, arrays: dict[str, np.ndarray]) -> Point:
         self.tiers.surrogate.restore(arrays)

@@ -114,6 +114,11 @@ class ScaledRule:
         variance, sizes = point.solution.noise_variance, _sizes(point, hessian)
         slow = sum(point.tiers.evaluations.values()) >= self._patience
         blur = _excused(point)
+        if slow and (knots := point.tiers.box.is_knot).any():
+            # Unsmoothed knots have many directions that rounding hides. Each may leave a sliver.
+            below, above = ((end - point.x) * knots for end in point.room())
+            step = box_minimum(point.gradient, hessian, below, above)
+            gain -= decrease(point.gradient, hessian, step) * (1 - 1 / np.count_nonzero(knots))
         if gain > max(blur, slow * _SLIVER**2 * variance):
             return False
         flattest = np.linalg.eigvalsh(hessian * np.outer(sizes, sizes))[0] / 2
@@ -141,4 +146,4 @@ def _excused(point: Point) -> float:
 def _sizes(point: Point, hessian: np.ndarray) -> np.ndarray:
     """Return each parameter's own size, in the coordinates x."""
     least = _SIZE_OF_ZERO * np.minimum(point.reach(hessian), 1)
-    return np.clip(np.abs(point.mu) / point.slopes, least, 1)
+    return np.clip(point.tiers.box.magnitudes(point.mu) / point.slopes, least, 1)

@@ -12,6 +12,7 @@ from trrbml.errors import NoGradientError, NotDefiniteError
 from trrbml.models.protocol import FULL_ACCURACY, ErrorBounds, Hierarchy, Model, Solution, Surrogate
 from trrbml.problem.coordinates import Coordinates
 from trrbml.problem.parameters import Box
+from trrbml.problem.roughness import Roughness
 
 _SUM_ROUNDING = 1e-14
 """Summing J may leave this relative error."""
@@ -32,6 +33,8 @@ class Tiers:
         self.models, self.box, self.coordinates = models, box, coordinates
         self.evaluations = {"fom": 0, "rb": 0, "ml": 0}
         self.timings = dict.fromkeys(["setup", "fom", "rb", "ml", "enrichment", "bounds"], 0.0)
+        self.roughness = Roughness(box)
+        """The points add this to the models' objective, so that it can change without a solve."""
         self.full = Tier(self, "fom", models.full)
 
     @cached_property
@@ -92,18 +95,29 @@ class Point:
     @property
     def value(self) -> float:
         with self.tiers.timed(self.tier.name):
-            return self.solution.value
+            return self.solution.value + self.tiers.roughness.value(self.mu)
 
     @property
     def gradient(self) -> np.ndarray:
+        return self.slopes * self.jacobian
+
+    @property
+    def jacobian(self) -> np.ndarray:
+        """The gradient by the parameters themselves."""
         with self.tiers.timed(self.tier.name):
-            return self.slopes * self.solution.gradient
+            return self.solution.gradient + self.tiers.roughness.gradient(self.mu)
 
     @cached_property
-    def curvature(self) -> np.ndarray:
-        """The Gauss-Newton matrix by the parameters themselves."""
+    def model_curvature(self) -> np.ndarray:
+        """The same as ``curvature``, without the histories' roughness."""
         with self.tiers.timed(self.tier.name):
             return self.solution.gauss_newton(_SENSITIVITY_TOLERANCE)
+
+    @property
+    def curvature(self) -> np.ndarray:
+        """The Gauss-Newton matrix by the parameters themselves."""
+        roughness = self.tiers.roughness
+        return self.model_curvature + 2 * roughness.matrix if roughness else self.model_curvature
 
     @property
     def gauss_newton(self) -> np.ndarray:
@@ -132,7 +146,7 @@ class Point:
     @property
     def reducible(self) -> float:
         with self.tiers.timed(self.tier.name):
-            return self.solution.reducible
+            return self.solution.reducible + self.tiers.roughness.value(self.mu)
 
     @property
     def squared_outputs(self) -> float:

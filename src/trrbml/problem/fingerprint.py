@@ -49,7 +49,8 @@ def _of_experiment(problem: Problem) -> dict[str, Summary]:
         return coefficients(terms.weights) + _each(terms.matrices)
 
     def vectors(terms: VectorTerms) -> Summary:
-        return coefficients(terms.weights) + _each([*terms.vectors, *terms.profiles])
+        by_term = [terms.vectors[row] for row in terms.owners]
+        return coefficients(terms.weights) + _each([*by_term, *terms.profiles])
 
     start = initial.values if isinstance(initial, Steady) else initial
     lags = coefficients(operator.lags) + [str(output) for output in operator.lagging]

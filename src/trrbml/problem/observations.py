@@ -122,14 +122,26 @@ class Observations:
         """The number of outputs."""
         return self.operator.size
 
+    @property
+    def count(self) -> int:
+        """The number of readings."""
+        entries = sum(len(table.times) * len(table.columns) for table in self.tables)
+        return entries - sum(int(np.isnan(table.values.space).sum()) for table in self.tables)
+
+    @property
+    def has_all_sigmas(self) -> bool:
+        """Whether every reading is weighted by a stated sigma."""
+        sigmas = self.sigmas or [None] * self.size
+        return all(sigmas[output] for table in self.tables for output in table.columns)
+
     def name(self, output: int) -> str:
         """Return an output's name. Outputs without names count from 1."""
         return f"output {output + 1}" if self.names is None else self.names[output]
 
     def noise_variance(self, misfit: float) -> float:
         """Return one reading's share of a misfit, but no more than stated sigmas allow."""
-        count = sum(len(table.times) * len(table.columns) for table in self.tables)
-        share = misfit / max(count, 1)
+        entries = sum(len(table.times) * len(table.columns) for table in self.tables)
+        share = misfit / max(entries, 1)
         return min(share, 1.0) if self.sigmas and any(self.sigmas) else share
 
     @property

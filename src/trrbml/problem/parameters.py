@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from trrbml.errors import InputError, suggestion
-from trrbml.limits import MAX_PARAMETERS, check_count
+from trrbml.limits import MAX_KNOTS_IN_ALL, MAX_PARAMETERS, check_count
 from trrbml.problem import checks
 
 _LOGARITHMIC = 7.0
@@ -101,7 +101,9 @@ class Box:
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:
         self.parameters = tuple(checks.items("parameters", parameters, "Parameter"))
-        check_count("parameters", len(self.parameters), MAX_PARAMETERS, "parameters")
+        knots = sum(isinstance(each, Knot) for each in self.parameters)
+        check_count("parameters", len(self.parameters) - knots, MAX_PARAMETERS, "parameters")
+        check_count("parameters", knots, MAX_KNOTS_IN_ALL, "knots in all histories")
         for index, parameter in enumerate(self.parameters):
             if not isinstance(parameter, Parameter):
                 raise InputError(f"parameters[{index}]: expected a Parameter, got {parameter!r}")
@@ -149,11 +151,18 @@ class Box:
         """Return the derivative of each parameter by its unit coordinate."""
         return np.where(self.logarithmic, mu, 1.0) * self._width
 
+    def magnitudes(self, mu: np.ndarray) -> np.ndarray:
+        """Return each parameter's absolute value, but for a knot the largest of its history."""
+        magnitudes = np.abs(mu)
+        for places in self.histories.values():
+            magnitudes[places] = magnitudes[places].max()
+        return magnitudes
+
     def sizes(self, mu: np.ndarray) -> np.ndarray:
         """Return the size of each parameter, to which a small change of it is relative."""
         slopes = self.slopes(mu)
         least = np.where(self.signed | (mu == 0), _SIZE_OF_ZERO * np.minimum(slopes, 1), 0.0)
-        return np.clip(np.abs(mu), least, slopes)
+        return np.clip(self.magnitudes(mu), least, slopes)
 
     def between(self, first: np.ndarray, second: np.ndarray, share: float) -> np.ndarray:
         """Return the point at this share of the straight way in the unit box."""

@@ -69,21 +69,28 @@ class VectorTerms:
 
     weights: Weights
     vectors: np.ndarray
+    """The vectors, in rows. One that several terms were given as the same object is held once."""
     profiles: list[np.ndarray]
+    owners: np.ndarray
+    """The row of each term's vector."""
 
     @classmethod
     def checked(
         cls, name: str, given: Any, box: Box, size: int, steps: int, counted: str = "unknown"
     ) -> "VectorTerms":
-        labelled, vectors, profiles = [], [], []
+        labelled, vectors, profiles, owners = [], list[np.ndarray](), [], []
+        rows: dict[int, int] = {}
         for index, term in enumerate(checks.items(name, given, "(coefficient, vector, profile)")):
             label = f"{name}[{index}]"
             if not isinstance(term, tuple | list) or len(term) != 3:
                 raise InputError(f"{label}: expected (coefficient, vector, values in time)")
             labelled.append((label, weight(label, term[0], box)))
-            vectors.append(checks.vector(f"{label}, vector", term[1], size, counted))
+            owners.append(rows.setdefault(id(term[1]), len(vectors)))
+            if owners[-1] == len(vectors):
+                vectors.append(checks.vector(f"{label}, vector", term[1], size, counted))
             profiles.append(checks.vector(f"{label}, time profile", term[2], steps, "step"))
-        return cls(Weights(labelled, box), np.reshape(vectors, (-1, size)), profiles)
+        stacked = np.reshape(vectors, (-1, size))
+        return cls(Weights(labelled, box), stacked, profiles, np.array(owners, int))
 
 
 def _matrix_terms(name: str, given: Any) -> list[tuple[str, Any, Any]]:

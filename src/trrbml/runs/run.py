@@ -12,6 +12,7 @@ from trrbml.optimize.history import Step
 from trrbml.optimize.methods import find_method
 from trrbml.optimize.optimiser import Optimiser
 from trrbml.optimize.options import Options
+from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
 from trrbml.runs import revisions
 from trrbml.runs.checkpoint import Saved
@@ -63,6 +64,7 @@ class Run:
             with tiers.timed("fom"):  # A separate solve leaves the run as it is without a callback.
                 rough = solution.tolerance > FULL_ACCURACY
                 fun = (tiers.models.full.at(solution.mu) if rough else solution).value
+            fun += tiers.roughness.value(solution.mu)
         counts, seconds = dict(tiers.evaluations), time.perf_counter() - self._began
         nit, x = len(self.history) + 1, np.array(solution.mu)
         self.history.append(Step(nit, x, fun, accepted, counts, optimiser.basis_size, seconds))
@@ -77,8 +79,7 @@ class Run:
         converged = status == "converged"
         if not converged:
             point.solution.refine(FULL_ACCURACY, FULL_ACCURACY)
-        with tiers.timed("fom"):
-            fun, jac = point.solution.value, point.solution.gradient.copy()
+        fun, jac = point.value, point.jacobian
         return Result(
             x=np.array(point.mu),
             fun=fun,
@@ -102,7 +103,8 @@ class Run:
         began, problem = time.perf_counter(), self.problem
         solver = solver_again(problem, solver, self._options.solver)
         models = hierarchy(problem, solver, self._workers)
-        optimiser = find_method(self._method)(models, self.problem.box, self._options)
+        readings = [part.problem.experiment.observations for part in parts(problem)]
+        optimiser = find_method(self._method)(models, problem.box, self._options, readings)
         optimiser.tiers.timings["setup"] = time.perf_counter() - began
         return optimiser
 

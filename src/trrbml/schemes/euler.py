@@ -1,7 +1,7 @@
 """Implicit Euler on a uniform grid, the time scheme of the paper's equation (1)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +10,7 @@ from trrbml._kernels import recur
 from trrbml.limits import MAX_STEPS, check_count
 from trrbml.linalg.tall import BLOCK_ROWS
 from trrbml.schemes.march import SparseMarch
+from trrbml.schemes.protocol import Stretch
 from trrbml.schemes.untruncated import Untruncated
 from trrbml.solvers.cholesky import MatrixFamily
 
@@ -75,6 +76,13 @@ class ImplicitEuler(Untruncated):
 
     def refined(self) -> "ImplicitEuler":
         return ImplicitEuler(2 * self.steps, self.dt / 2)
+
+    def stretches(self, length: int) -> Iterator[Stretch]:
+        for low in range(0, self.steps, length):
+            count = min(length, self.steps - low)
+            first = np.eye(1, count)[0]
+            part = ImplicitEuler(count, self.dt)
+            yield Stretch(slice(low, low + count), part, first / self.dt, first[::-1])
 
     def sampling(self, times: np.ndarray) -> sp.csr_array:
         positions = np.clip(times / self.dt, 0, self.steps)

@@ -10,7 +10,7 @@ rises, T + T' is still a sum of squared jumps and end values, and so is semidefi
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from itertools import pairwise
 
@@ -20,6 +20,7 @@ from numpy.polynomial import legendre
 
 from trrbml._kernels import recur_cells
 from trrbml.limits import MAX_STEPS, check_count
+from trrbml.schemes.protocol import Stretch
 from trrbml.schemes.untruncated import Untruncated
 from trrbml.schemes.windows import GalerkinMarch
 from trrbml.solvers.cholesky import MatrixFamily
@@ -183,10 +184,14 @@ class Galerkin(Untruncated):
             if starts[-1] == len(self._lengths):
                 break
             ratio *= 10
-        return [
-            Galerkin(self.edges[low : high + 1], self.degree, self._lengths[:low].max(initial=0))
-            for low, high in pairwise(starts)
-        ]
+        return [self._cells(low, high) for low, high in pairwise(starts)]
+
+    def stretches(self, length: int) -> Iterator[Stretch]:
+        order, cells = self._order, len(self._lengths)
+        for low, high in pairwise([*range(0, cells, math.ceil(length / order)), cells]):
+            inflow, outflow = np.zeros((2, order * (high - low)))
+            inflow[:order], outflow[-order:] = self._couplings[low] * self._at_start, self._at_end
+            yield Stretch(slice(order * low, order * high), self._cells(low, high), inflow, outflow)
 
     def recurrence(self, adjoint: bool) -> tuple[np.ndarray, ...]:
         """Return a cell's block, its inflow and outflow, and all cells' rates and couplings."""
@@ -194,6 +199,9 @@ class Galerkin(Untruncated):
             return self._block, self._at_start, self._at_end, self._rates, self._couplings
         couplings = np.roll(self._couplings, -1)
         return self._block.T.copy(), self._at_end, self._at_start, self._rates, couplings
+
+    def _cells(self, low: int, high: int) -> "Galerkin":
+        return Galerkin(self.edges[low : high + 1], self.degree, self._lengths[:low].max(initial=0))
 
     def _shapes(self, shares: np.ndarray) -> np.ndarray:
         return legendre.legvander(2 * shares - 1, self.degree) * self._at_end

@@ -34,6 +34,8 @@ _STEPS_BETWEEN_CHECKS = 12
 """The residuals are checked after at most this many steps, or half of those taken so far."""
 _LANCZOS_SHARE = 0.7
 """The lanes may use up this share of the tolerance. The rest is for splitting and compressing."""
+_LONG_AXIS = 1500
+"""On a longer axis, matrix products compress a solution faster than an SVD does."""
 
 
 class KrylovSolver:
@@ -154,8 +156,13 @@ def _compressed(process: "_Lanczos", group: list[_Lane], load_index: int) -> Fie
     own = {index: lane for index, lane in enumerate(group) if lane.load_index == load_index}
     coordinates = np.hstack([lane.solution for lane in own.values()])
     rows = [row for i, lane in own.items() for row in process.rows[i][: lane.solution.shape[1]]]
+    negligible = next(iter(own.values())).allowed / 10
+    if len(coordinates) > _LONG_AXIS:
+        functions = Basis(len(coordinates))
+        weights = functions.absorb(coordinates.T, absolute=negligible)
+        return Field(functions.rows.T.copy(), process.combine(weights.T, rows))
     time, lengths, mixing = np.linalg.svd(coordinates, full_matrices=False)
-    rank = np.count_nonzero(lengths > next(iter(own.values())).allowed / 10)
+    rank = np.count_nonzero(lengths > negligible)
     return Field(time[:, :rank] * lengths[:rank], process.combine(mixing[:rank], rows))
 
 

@@ -15,13 +15,13 @@ class ModalSolver:
     def __init__(
         self, mass: np.ndarray, stiffness: np.ndarray, axis: StepAxis, shift: float
     ) -> None:
-        self._mass, self._vectors = eigh(mass, stiffness + shift * mass, check_finite=False)
-        self._stiffness = 1 - shift * self._mass
+        self.mass, self.vectors = eigh(mass, stiffness + shift * mass, check_finite=False)
+        self.stiffness = 1 - shift * self.mass
         self._axis = axis
 
     def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
-        count, vectors = len(loads), self._vectors
+        count, vectors = len(loads), self.vectors
         modal = np.hstack([load.in_space(lambda rows: rows @ vectors).dense() for load in loads])
-        weights = np.tile(self._mass, count), np.tile(self._stiffness, count)
+        weights = np.tile(self.mass, count), np.tile(self.stiffness, count)
         modal = self._axis.solve_modes(*weights, modal, adjoint)
         return [Field(None, part @ vectors.T) for part in np.hsplit(modal, count)]

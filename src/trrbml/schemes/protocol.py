@@ -4,8 +4,8 @@ A time scheme turns M u' + A u = f into the matrix equation T U M + U A = load, 
 for each coordinate in time. The error bounds need only that T + T' is positive semidefinite.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -58,6 +58,18 @@ class StepAxis(Axis, Protocol):
         """Return the smallest singular value of T."""
 
 
+class Stretch(NamedTuple):
+    """Some consecutive coordinates of a scheme, which see the earlier ones through one value."""
+
+    rows: slice
+    scheme: "Scheme"
+    """The diagonal block of T, as a scheme of its own."""
+    inflow: np.ndarray
+    """The load that stands for a value of one at the end of the stretch before, for a unit mass."""
+    outflow: np.ndarray
+    """The weights that give the value at the end of this stretch."""
+
+
 class Scheme(StepAxis, Protocol):
     """A discretisation of time from 0 to ``span``. It owns T, the norm of T, and the stepping.
 
@@ -99,6 +111,9 @@ class Scheme(StepAxis, Protocol):
 
     def refined(self) -> "Scheme":
         """Return the same scheme with every step cut in half."""
+
+    def stretches(self, length: int) -> Iterator[Stretch]:
+        """Cut the run into stretches of about ``length`` coordinates."""
 
     def projected(self, vectors: np.ndarray) -> np.ndarray:
         """Return V' T V for the columns V."""

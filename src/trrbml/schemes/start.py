@@ -27,6 +27,8 @@ class WithStart:
         return np.vstack([np.zeros_like(columns[:1]), self.rest.derivative(columns[1:], adjoint)])
 
     def expand(self, columns: np.ndarray) -> np.ndarray:
+        if self.rest is self.rest.scheme and not columns[0].any():
+            return columns
         start = columns[:1] / self.length
         return np.vstack([start, start * self._unit + self.rest.expand(columns[1:])])
 

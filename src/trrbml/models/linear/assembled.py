@@ -42,8 +42,9 @@ class FullSystem(System):
         self.observe = experiment.observations.operator.matrices
         loads, direct = _with_initial_state(experiment, box)
         self.loads = loads.vectors
-        unit = experiment.scheme.unit
-        profiles = changes(experiment, loads) + [b[1:] - b[0] * unit for b in direct.profiles]
+        unit, profiles = experiment.scheme.unit, None
+        if not box.histories:
+            profiles = changes(experiment, loads) + [b[1:] - b[0] * unit for b in direct.profiles]
         self.kind, axis = choose_solver(experiment, profiles, solver, once)
         self.iterative = self.kind == "krylov"
         self.terms = Terms(experiment, box, loads, direct, axis)
@@ -54,7 +55,7 @@ class FullSystem(System):
 
     @cached_property
     def misfit(self) -> Misfit:
-        return data.misfit(self.terms.experiment.observations, self.terms.axis, self.terms.box.size)
+        return data.misfit(self.terms.experiment.observations, self.terms.axis, self.terms.box)
 
     def weights(self, thetas: Thetas) -> tuple[np.ndarray, np.ndarray]:
         """Return M and A as weights in the family of all matrices."""
@@ -106,7 +107,7 @@ class FullSystem(System):
             return WindowSolver(axis, self.family.matrix(mass), on)
         return on(axis)
 
-    def _steady_solver(self, thetas: Thetas) -> LinearSolver:
+    def steady_solver(self, thetas: Thetas) -> LinearSolver:
         try:
             return self.family.factorise(self.weights(thetas)[1])
         except NotDefiniteError:
@@ -150,7 +151,8 @@ def _with_initial_state(experiment: Experiment, box: Box) -> tuple[VectorTerms, 
     ) -> VectorTerms:
         weights = Weights([*terms.weights.labelled, *(term[0] for term in more)], box)
         vectors = np.vstack([terms.vectors, *(term[1] for term in more)])
-        return VectorTerms(weights, vectors, terms.profiles + [one] * len(more))
+        owners = np.append(terms.owners, np.arange(len(terms.vectors), len(vectors)))
+        return VectorTerms(weights, vectors, terms.profiles + [one] * len(more), owners)
 
     unit, stiffness = experiment.scheme.unit, experiment.stiffness
     conducting = zip(stiffness.weights.labelled, stiffness.matrices, strict=True)

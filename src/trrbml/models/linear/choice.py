@@ -33,22 +33,30 @@ _TIME_VECTORS, _SPACE_VECTORS = 55, 40
 # Measured costs in nanoseconds.
 _STEP, _STEP_PER_UNKNOWN = 500, 25
 _KRYLOV_SET_UP, _LANCZOS_STEP_PER_UNKNOWN = 3e6, 50
+_LANCZOS_STEP_PER_STEP = 200
+"""Without a basis in time, each Lanczos vector also costs this much for each step."""
 _BASIS_PER_STEP, _SCHUR = 0.4, 5
 """These multiply the square and the cube of the size of the basis in time."""
 
 
 def choose_solver(
-    experiment: Experiment, profiles: list[np.ndarray], solver: str, once: bool
+    experiment: Experiment, profiles: list[np.ndarray] | None, solver: str, once: bool
 ) -> tuple[Kind, StepAxis]:
-    """Return the kind of solver and its time axis, for a whole fit or for solving ``once``."""
+    """Return the kind of solver and its time axis, for a whole fit or for solving ``once``.
+
+    A history has no few ``profiles`` on which a basis in time could be built, and gives None.
+    """
     scheme = experiment.scheme
     if solver == "march":
         return "march", scheme
     # The bound on what a basis in time leaves out does not cover a sensor's lag.
-    prompt = not len(experiment.observations.operator.lagging)
+    if len(experiment.observations.operator.lagging):
+        profiles = None
     if isinstance(scheme, Galerkin):
-        return _on_uneven_grid(scheme, experiment.size, profiles, solver, once or not prompt)
-    most = _MOST_PROFILES * prompt
+        return _on_uneven_grid(scheme, experiment.size, None if once else profiles, solver)
+    if profiles is None:
+        return "krylov" if solver == "krylov" or _lanczos_pays(experiment) else "march", scheme
+    most = _MOST_PROFILES
     if solver == "auto":
         most = min(most, scheme.steps // _STEPS_PER_PROFILE)
     spanning = independent(profiles, scheme.steps, most) if most else None
@@ -62,7 +70,7 @@ def choose_solver(
 
 
 def _on_uneven_grid(
-    scheme: Galerkin, size: int, profiles: list[np.ndarray], solver: str, once: bool
+    scheme: Galerkin, size: int, profiles: list[np.ndarray] | None, solver: str
 ) -> tuple[Kind, StepAxis]:
     """Marching would need a factorisation for each cell length, so it is never chosen.
 
@@ -72,13 +80,22 @@ def _on_uneven_grid(
     windows = len(scheme.windows())
     per_profile = _STEPS_PER_PROFILE if solver == "krylov" else _COORDINATES_PER_PROFILE
     most = min(_MOST_PROFILES, scheme.steps // per_profile)
-    if most and not once and windows == 1:
+    if most and profiles is not None and windows == 1:
         kept = without_rates(profiles, scheme) if len(profiles) <= _MOST_PROFILES else profiles
         if (spanning := independent(kept, scheme.steps, most)) is not None:
             axis = TimeBasis(spanning, scheme, with_rates=len(kept) < len(profiles))
     few = size <= _FEW_MODES * windows * (1 + (axis.size <= _SHORT_AXIS))
     dense = few and size * axis.size <= _MOST_MODAL_ENTRIES and solver == "auto"
     return "modes" if dense else "krylov", axis
+
+
+def _lanczos_pays(experiment: Experiment) -> bool:
+    """Compare the costs of a state and an adjoint on all the steps."""
+    steps, size = experiment.scheme.steps, experiment.size
+    lanes = len(experiment.sources.vectors) + min(experiment.observations.size, steps)
+    vector = size * (_LANCZOS_STEP_PER_UNKNOWN + _SPACE_VECTORS) + steps * _LANCZOS_STEP_PER_STEP
+    krylov = _KRYLOV_SET_UP + lanes * _SPACE_VECTORS * vector
+    return krylov < 3 * steps * (_STEP + _STEP_PER_UNKNOWN * size)  # Marching also compresses.
 
 
 def _basis_pays(experiment: Experiment, profiles: int) -> bool:

@@ -104,8 +104,9 @@ class Constants:
 
     @cached_property
     def load_norms(self) -> np.ndarray:
-        """The dual norm of each load vector."""
-        return np.linalg.norm(self.factor.forward(self._full.loads), axis=1)
+        """The dual norm of each load term's vector."""
+        norms = np.linalg.norm(self.factor.forward(self._full.loads), axis=1)
+        return norms[self._full.terms.load.owners]
 
     @cached_property
     def truncation(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from trrbml.linalg.field import Field
 from trrbml.models.linear.assembled import FullSystem
 from trrbml.models.linear.projection import ReducedSystem
 from trrbml.models.linear.solution import LinearSolution
-from trrbml.models.linear.system import Terms
+from trrbml.models.linear.system import Terms, Thetas
 from trrbml.models.protocol import FULL_ACCURACY, Course, Solution
 from trrbml.problem.experiment import Experiment
 from trrbml.problem.problem import Problem
@@ -18,6 +18,17 @@ from trrbml.schemes.start import WithStart
 
 _GLIMPSES = np.array([0.01, 0.1, 0.4, 1.0])
 """The size of the whole field is taken at these shares of the run."""
+
+
+class FullSolution(LinearSolution):
+    """A solution on all the unknowns."""
+
+    def _add_responses(self, slopes: Thetas, out: np.ndarray) -> None:
+        """Work in the small space that holds the responses to all knots, to full accuracy."""
+        assert isinstance(self.system, FullSystem)
+        small = ReducedSystem(self.system)
+        small.absorb_states(self, self.probes(FULL_ACCURACY))
+        LinearSolution(small, self.prior, self.mu)._add_responses(slopes, out)
 
 
 class LinearModel:
@@ -31,7 +42,7 @@ class LinearModel:
 
     def at(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> LinearSolution:
         self.experiment.check_semidefinite(mu)
-        return LinearSolution(self.system, self.prior, mu, tolerance)
+        return FullSolution(self.system, self.prior, mu, tolerance)
 
     def trajectory(self, mu: np.ndarray) -> Trajectory:
         """Return the states at all steps."""
@@ -61,7 +72,7 @@ class LinearModel:
         So this space serves a finer grid as well, and needs no new factorisation.
         """
         reduced = ReducedSystem(FullSystem(experiment, self.system.terms.box, "krylov", once=True))
-        reduced.absorb_states(solution)
+        reduced.absorb_states(solution, [solution.primal])
         outputs = LinearSolution(reduced, self.prior, solution.mu).outputs
         return _in_scheme(reduced.terms, outputs)
 

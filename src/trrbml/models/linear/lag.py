@@ -31,6 +31,14 @@ class Lag:
         )
         return Field(None, values)
 
+    def apply_in_place(self, courses: np.ndarray) -> None:
+        """Apply L to many courses of each output j, which are the columns of ``courses[j]``."""
+        ones = np.ones(courses.shape[2])
+        for output, time in zip(self._outputs, self._times, strict=True):
+            assert isinstance(self._axis, WithStart)
+            later = courses[output, 1:]
+            later[:] = self._axis.rest.solve_modes(time * ones, ones, later)
+
     def change(self, slopes: np.ndarray, outputs: Field) -> Field:
         """Return what L turns into the outputs' derivative, for these derivatives of the taus."""
         factors = np.zeros(outputs.shape[1])

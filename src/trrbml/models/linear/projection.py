@@ -51,12 +51,14 @@ class ReducedSystem(System):
         """The coefficients at the centre of the box, and those of the latest snapshot."""
         self.moved_to: np.ndarray | None = None
         """The parameters of the inner product, once they are no longer the centre."""
+        self._probed: tuple[list[float], float] = [], math.inf
+        """The parameters beside the knots, and the tolerance, of the latest probes."""
         self._empty(self.centre)
 
     def _empty(self, reference: Thetas) -> None:
         """Begin a basis that is orthonormal in the energy product of these coefficients."""
         full, experiment, outputs = self.full, self.terms.experiment, self.terms.operator
-        self.reference = reference
+        self.reference, self.constant_gram = reference, None
         mass = experiment.mass.combine(self._shift * reference.mass)
         self.product = SparseSymmetric(experiment.stiffness.combine(reference.stiffness) + mass)
         self.basis = Basis(experiment.size, self.product.multiply)
@@ -103,6 +105,7 @@ class ReducedSystem(System):
             self._move_product(solution.mu)
         tolerance /= self._distortion(solution.thetas)
         held = self.full.held_rows(solution.thetas)
+        self._absorb_probes(solution, tolerance, held)
         coordinates = self._absorb(solution.primal, tolerance, held)
         self._absorb(solution.adjoint, adjoint_tolerance / self._distortion(solution.thetas), held)
         if sensitivity_tolerance is not None:
@@ -113,10 +116,11 @@ class ReducedSystem(System):
             sampled = self.projected.full.sample(coordinates).in_space(self._padded)
             self.projected.move_anchor(sampled, self.basis_outputs())
 
-    def absorb_states(self, solution: LinearSolution) -> None:
-        """Fill an empty basis with all that a full solution's states span."""
+    def absorb_states(self, solution: LinearSolution, states: Sequence[Field]) -> None:
+        """Fill an empty basis with all that some states of a full solution span."""
         self._move_product(solution.mu)
-        self._absorb(solution.primal, FULL_ACCURACY, self.full.held_rows(solution.thetas))
+        for field in states:
+            self._absorb(field, FULL_ACCURACY, self.full.held_rows(solution.thetas))
         self._project()
 
     def restore(
@@ -133,6 +137,16 @@ class ReducedSystem(System):
     def basis_outputs(self) -> np.ndarray:
         """Return C times each basis vector, where the outputs are C u."""
         return self.basis.rows if self.full.observe[0] is None else self._observed[0].T
+
+    def _absorb_probes(self, solution: LinearSolution, tolerance: float, held: np.ndarray) -> None:
+        """Make the basis serve any values of the knots, at the solution's other parameters."""
+        others = solution.mu[~self.terms.box.is_knot].tolist()
+        known = others == self._probed[0] and tolerance >= self._probed[1]
+        if known or not self.terms.box.histories:
+            return
+        for probe in solution.probes(max(tolerance, FULL_ACCURACY)):
+            self._absorb(probe, tolerance, held)
+        self._probed = others, tolerance
 
     def _absorb(self, snapshots: Field, tolerance: float, held: np.ndarray) -> Field:
         if self.terms.steady:
@@ -173,6 +187,7 @@ class ReducedSystem(System):
         new = rows[self.loads.shape[1] :]
         if len(new) == 0:
             return
+        self.constant_gram = None
         check_memory("steps", 8.0 * _WORKING_ARRAYS * self.terms.axis.size * len(rows))
         pairs = zip([*self.mass, *self.stiffness], [*full.mass, *full.stiffness], strict=True)
         for small, large in pairs:
@@ -190,13 +205,17 @@ class ReducedSystem(System):
     def matrices(self, thetas: Thetas) -> tuple[np.ndarray, np.ndarray]:
         return _combine(self.mass, thetas.mass), _combine(self.stiffness, thetas.stiffness)
 
+    def modes(self, thetas: Thetas) -> ModalSolver | None:
+        solver = self._solver(thetas)
+        return solver if isinstance(solver, ModalSolver) else None
+
     def _solver(self, thetas: Thetas) -> SpaceTimeSolver:
         axis = self.terms.step_axis
         if self.basis.size == 0:
             return _NoUnknowns()
         mass, stiffness = self.matrices(thetas)
         try:
-            if isinstance(axis, ImplicitEuler):
+            if isinstance(axis, ImplicitEuler) and not self.terms.box.histories:
                 return DenseMarch(mass, stiffness, axis.dt)
             solver = ModalSolver(mass, stiffness, axis, self._shift)
             rate = axis.scheme.step_rate
@@ -208,7 +227,7 @@ class ReducedSystem(System):
         except LinAlgError:
             raise NotDefiniteError("mass and stiffness: M / dt + A is not definite at mu") from None
 
-    def _steady_solver(self, thetas: Thetas) -> DenseCholesky:
+    def steady_solver(self, thetas: Thetas) -> DenseCholesky:
         try:
             return DenseCholesky(self.matrices(thetas)[1])
         except LinAlgError:

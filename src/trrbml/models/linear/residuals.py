@@ -119,11 +119,13 @@ class Residuals:
         for thetas, state, loaded in summands:
             parts += self._operator(thetas, state, adjoint=False)
             if loaded and thetas.load.any():
-                parts.append((self._terms.load_time * thetas.load, [("load", 1.0)]))
+                parts.append((self._terms.load.by_vector(thetas.load), [("load", 1.0)]))
         return self._norm(parts)
 
     def adjoint(self, thetas: Thetas, solution: LinearSolution) -> float:
         """Return the dual norm of the adjoint's residual, which is linear in the coefficients."""
+        if not (thetas.mass.any() or thetas.stiffness.any() or thetas.observe.any()):
+            return 0.0
         parts = self._operator(thetas, solution.adjoint.dense(), adjoint=True)
         if not thetas.observe.any():
             return self._norm(parts)
@@ -161,6 +163,8 @@ class Residuals:
         return float(np.sqrt(abs(np.vdot(coordinates, coordinates @ product))))
 
     def _operator(self, thetas: Thetas, state: np.ndarray, adjoint: bool) -> list[Part]:
+        if not (thetas.mass.any() or thetas.stiffness.any()):
+            return []
         rate = self._terms.axis.derivative(state, adjoint)
         return [
             (state, [(("stiffness", q), -theta) for q, theta in enumerate(thetas.stiffness)]),

@@ -1,5 +1,6 @@
 """A linear model at one parameter point: its state, adjoint and sensitivities."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import chain
@@ -7,7 +8,9 @@ from itertools import chain
 import numpy as np
 
 from trrbml.errors import NotDefiniteError
-from trrbml.linalg.field import Field, total
+from trrbml.limits import check_memory
+from trrbml.linalg.field import Field, Stack, total
+from trrbml.models.linear import knots
 from trrbml.models.linear.lag import Lag
 from trrbml.models.linear.system import System, Thetas
 from trrbml.models.protocol import FULL_ACCURACY, Linearisation
@@ -129,8 +132,7 @@ class LinearSolution:
         system, thetas = self.system, self.theta_gradients
         primal, adjoint, gradient = self.primal, self.adjoint, self.direct_gradient()
         if thetas.load.any():
-            pairs = (adjoint.against(system.terms.load_time) * system.loads).sum(axis=1)
-            gradient += pairs @ thetas.load
+            gradient += system.terms.load.pairs(adjoint, system.loads) @ thetas.load
         for matrices, group in ((system.stiffness, thetas.stiffness), (system.mass, thetas.mass)):
             if group.any():
                 partner = system.terms.rate(adjoint, True) if group is thetas.mass else adjoint
@@ -142,11 +144,20 @@ class LinearSolution:
     def direct_gradient(self) -> np.ndarray:
         """Return the objective's derivative at a fixed state."""
         gradient = self.prior.gradient(self.mu)
-        for index in np.flatnonzero(self.in_output_operator).tolist():
+        for index in np.flatnonzero(self.in_output_operator & ~self.driving).tolist():
             gradient[index] += self.misfit_derivative.inner(self.direct_derivative(index))
+        if self.driving.any():
+            terms = self.system.terms
+            pairs = terms.direct.pairs(self.misfit_derivative, terms.direct_vectors)
+            gradient += self.driving * (pairs @ self.theta_gradients.direct)
         return gradient
 
-    @property
+    @cached_property
+    def driving(self) -> np.ndarray:
+        """Which parameters are knots, whose derivatives are all found together."""
+        return knots.driving_knots(self.system, self.theta_gradients)
+
+    @cached_property
     def in_output_operator(self) -> np.ndarray:
         """Which parameters the outputs depend on other than through the state."""
         thetas = self.theta_gradients
@@ -165,11 +176,11 @@ class LinearSolution:
         return self._sensitivities([index], FULL_ACCURACY)[0]
 
     def sensitivity_batches(self, tolerance: float) -> Iterator[list[Field]]:
-        """Yield the state's derivatives by all parameters, a few at a time."""
+        """Yield the state's derivatives by all parameters but the knots, a few at a time."""
         rank, width = self.primal.space.shape
         count = 1 + _BATCH_ENTRIES // (1 + 2 * (rank + 1) * width)
-        indices = range(len(self.mu))
-        for start in indices[::count]:
+        indices = np.flatnonzero(~self.driving).tolist()
+        for start in range(0, len(indices), count):
             yield self._sensitivities(indices[start : start + count], tolerance)
 
     def _sensitivities(self, indices: Sequence[int], tolerance: float) -> list[Field]:
@@ -183,12 +194,44 @@ class LinearSolution:
             parts.append(self.direct_derivative(index))
         return self.lag(total(parts))
 
-    def output_derivatives(self, tolerance: float = FULL_ACCURACY) -> list[Field]:
+    def output_derivatives(self, tolerance: float = FULL_ACCURACY) -> Sequence[Field]:
+        """Return the outputs' derivative by each parameter."""
+        others = np.flatnonzero(~self.driving).tolist()
         fields = chain.from_iterable(self.sensitivity_batches(tolerance))
-        return [self.output_derivative(index, field) for index, field in enumerate(fields)]
+        found = [self.output_derivative(*pair) for pair in zip(others, fields, strict=True)]
+        if not self.driving.any():
+            return found
+        terms = self.system.terms
+        shape = terms.operator.size, terms.axis.size, len(self.mu)
+        check_memory("knots", 8.0 * math.prod(shape))
+        slopes, array = Thetas(*(g * self.driving for g in self.theta_gradients)), np.zeros(shape)
+        self._add_responses(slopes, array)
+        knots.add_direct(self.system, slopes, array)
+        self.lag.apply_in_place(array)
+        for index, field in zip(others, found, strict=True):
+            array[:, :, index] = field.dense().T
+        return Stack(array)
+
+    def probes(self, tolerance: float) -> list[Field]:
+        """Return a state for each history, which spans the state's derivatives by its knots."""
+        loads = knots.probe_loads(self.system, self.theta_gradients)
+        return self.solver.solve(loads, False, tolerance) if loads else []
+
+    def _add_responses(self, slopes: Thetas, out: np.ndarray) -> None:
+        """Fill ``out`` as ``knots.add_responses`` does."""
+        if (modes := self.system.modes(self.thetas)) is not None:
+            knots.add_responses(self.system, modes, self.thetas, slopes, out)
+            return
+        for index in np.flatnonzero(slopes.load.any(axis=0)).tolist():
+            seen = self.system.outputs(self.thetas, self.sensitivity(index), direct=False)
+            out[:, :, index] = seen.dense().T
 
     def gauss_newton(self, tolerance: float = FULL_ACCURACY) -> np.ndarray:
-        gram = self.system.misfit.gram(self.output_derivatives(tolerance), self.outputs)
+        system, gram = self.system, self.system.constant_gram
+        if gram is None:
+            gram = system.misfit.gram(self.output_derivatives(tolerance), self.outputs)
+            if self.driving.all() and system.terms.is_quadratic:
+                system.constant_gram = gram
         return gram + gram.T + self.prior.hessian(self.mu)
 
     def linearise(self) -> Linearisation:

@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 
-from trrbml.linalg.field import Field
 from trrbml.models.linear.constants import Constants, max_theta
 from trrbml.models.linear.solution import LinearSolution
 from trrbml.models.linear.system import Thetas
@@ -73,14 +72,13 @@ class SolverError:
         )
 
     def _load_norm(self, thetas: Thetas) -> float:
-        lengths = np.linalg.norm(self._terms.load_time, axis=0)
+        lengths = self._terms.load.lengths
         return float(np.abs(thetas.load) @ (lengths * self._constants.load_norms))
 
     def _direct_rounding(self, thetas: Thetas) -> float:
-        direct = self._terms.direct
-        if direct.time is None or not thetas.direct.any():
+        if not thetas.direct.any():
             return 0.0
-        outputs = Field(direct.time * thetas.direct, direct.space)
+        outputs = self._terms.direct.field(thetas.direct, self._terms.direct_vectors)
         return SUMMATION * math.sqrt(abs(self._misfit.gram([outputs])[0, 0]))
 
     def _energy_norm(self, derivatives: Thetas) -> float:

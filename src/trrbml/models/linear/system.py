@@ -12,11 +12,13 @@ import numpy as np
 
 from trrbml.linalg.field import Field, Operator, total
 from trrbml.linalg.symmetric import Symmetric
+from trrbml.models.linear.profiles import TermProfiles
 from trrbml.models.protocol import Misfit
-from trrbml.problem.coefficients import Weights
+from trrbml.problem.coefficients import Product, Weights
 from trrbml.problem.experiment import Experiment, Steady
 from trrbml.problem.parameters import Box
 from trrbml.problem.terms import VectorTerms
+from trrbml.schemes.modes import ModalSolver
 from trrbml.schemes.protocol import SpaceTimeSolver, StepAxis
 from trrbml.schemes.start import SolverWithStart, WithStart
 from trrbml.solvers.protocol import LinearSolver
@@ -36,9 +38,15 @@ class Thetas(NamedTuple):
     direct: np.ndarray
     lag: np.ndarray
 
-    def column(self, index: int) -> "Thetas":
-        """Pick the derivatives by one parameter."""
+    def column(self, index: int | np.ndarray) -> "Thetas":
+        """Pick the derivatives by one parameter, or by some."""
         return Thetas(*(group[:, index] for group in self))
+
+    def in_operator(self) -> np.ndarray:
+        """Tell, from the derivatives, which parameters enter more than loads and direct outputs."""
+        return np.asarray(
+            np.vstack([self.mass, self.stiffness, self.observe, self.lag]).any(axis=0)
+        )
 
     def contrast(self, other: "Thetas") -> float:
         """Return the largest ratio to the other's mass and stiffness terms, over the smallest."""
@@ -70,21 +78,31 @@ class Terms:
         self.axis = WithStart(step_axis) if self.operator.from_start else step_axis
         self.changes = changes(experiment, loads)
         steps = self.scheme.steps
-        self.load_time = step_axis.project(np.reshape(self.changes, (-1, steps)).T)
-        """The coordinates of each load's profile, in a column."""
-        self.direct = Field(np.zeros((self.axis.size, 0)), direct.vectors)
+        load_time = step_axis.project(np.reshape(self.changes, (-1, steps)).T)
+        direct_time = np.zeros((self.axis.size, 0))
         if isinstance(self.axis, WithStart):
             starts = np.zeros(len(self.changes))
             if isinstance(experiment.initial, Steady):
                 starts = experiment.initial.values * self.axis.length
-            self.load_time = np.vstack([starts, self.load_time])
-            profiles = np.reshape(direct.profiles, (-1, steps + 1)).T
-            self.direct = Field(self.axis.coordinates(profiles), direct.vectors)
+            load_time = np.vstack([starts, load_time])
+            direct_time = self.axis.coordinates(np.reshape(direct.profiles, (-1, steps + 1)).T)
+        self.load, self.direct = TermProfiles(load_time, loads), TermProfiles(direct_time, direct)
+        self.direct_vectors = direct.vectors
         groups = experiment.mass, experiment.stiffness, loads, self.operator, direct
         labelled = [*(group.weights.labelled for group in groups), self.operator.lags.labelled]
         self._weights = Weights([term for group in labelled for term in group], box)
         ends = np.cumsum([len(group) for group in labelled])
         self._groups = [slice(*pair) for pair in zip((0, *ends), ends, strict=False)]
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        """Whether all parameters are knots, and the misfit is a quadratic function of them."""
+        if not self.box.is_knot.all() or self.experiment.observations.loss != "squares":
+            return False
+        plain = all(
+            isinstance(w, Product) and len(w.names) < 2 and not w.formulas for w in self._weights
+        )
+        return plain and not self.gradients(self.box.start).in_operator().any()
 
     def values(self, mu: np.ndarray) -> Thetas:
         return self._split(self._weights.values(mu))
@@ -120,7 +138,8 @@ def changes(experiment: Experiment, loads: VectorTerms) -> list[np.ndarray]:
     if not isinstance(experiment.initial, Steady):
         return loads.profiles
     unit, starts = experiment.scheme.unit, experiment.initial.values
-    return [b - start * unit for b, start in zip(loads.profiles, starts, strict=True)]
+    pairs = zip(loads.profiles, starts, strict=True)
+    return [b - start * unit if start else b for b, start in pairs]
 
 
 class System(ABC):
@@ -134,6 +153,8 @@ class System(ABC):
     """Sparse or dense matrices with a row for each output; None is the identity."""
     iterative = False
     """Whether the solver's accuracy depends on the tolerance that it is given."""
+    constant_gram: np.ndarray | None = None
+    """The products of the outputs' derivatives, once known, if they are the same everywhere."""
 
     @property
     @abstractmethod
@@ -144,17 +165,21 @@ class System(ABC):
         """Return a solver for the steps 1 to K."""
 
     @abstractmethod
-    def _steady_solver(self, thetas: Thetas) -> LinearSolver:
+    def steady_solver(self, thetas: Thetas) -> LinearSolver:
         """Return a solver for the stiffness matrix alone."""
+
+    def modes(self, thetas: Thetas) -> ModalSolver | None:
+        """Return all the modes, if the system is small and they are accurate."""
+        return None
 
     def solver(self, thetas: Thetas) -> SpaceTimeSolver:
         solver = self._solver(thetas)
         if not isinstance(self.terms.axis, WithStart):
             return solver
-        return SolverWithStart(solver, self._steady_solver(thetas) if self.terms.steady else None)
+        return SolverWithStart(solver, self.steady_solver(thetas) if self.terms.steady else None)
 
     def load(self, thetas: Thetas) -> Field:
-        return _weighted(Field(self.terms.load_time, self.loads), thetas.load)
+        return self.terms.load.field(thetas.load, self.loads)
 
     def residual(self, thetas: Thetas, state: Field) -> Field:
         """Return load - T U M - U A, which for derivatives of thetas drives a sensitivity."""
@@ -172,8 +197,15 @@ class System(ABC):
             part = (state if matrix is None else state.in_space(_through(matrix))).scaled(theta)
             parts.append(self.terms.rate(part) if of_rate else part)
         if not parts or (direct and thetas.direct.any()):
-            parts.append(_weighted(self.terms.direct, thetas.direct * direct))
+            parts.append(self.terms.direct.field(thetas.direct * direct, self.terms.direct_vectors))
         return total(parts)
+
+    def output_matrices(self, thetas: Thetas) -> np.ndarray:
+        """Return the dense maps from the state, and from its rate, to the outputs."""
+        matrices = np.zeros((2, self.terms.operator.size, self.loads.shape[1]))
+        for theta, matrix, of_rate in self._observations(thetas):
+            matrices[int(of_rate)] += theta * matrix
+        return matrices
 
     def adjoint_load(self, thetas: Thetas, derivative: Field) -> Field:
         """Apply the transpose of the output operator to the misfit's derivative."""
@@ -191,12 +223,6 @@ class System(ABC):
     def _observations(self, thetas: Thetas) -> list[tuple[float, Any, bool]]:
         terms = zip(thetas.observe, self.observe, self.terms.operator.of_rate, strict=True)
         return [term for term in terms if term[0] != 0]
-
-
-def _weighted(terms: Field, thetas: np.ndarray) -> Field:
-    assert terms.time is not None
-    used = np.flatnonzero(thetas)
-    return Field(terms.time[:, used] * thetas[used], terms.space[used])
 
 
 def _through(matrix: Any) -> Operator:
