@@ -123,8 +123,8 @@ class PointwiseMisfit:
         expanded = [self._at_steps(change) for change in changes]
         for table, root in zip(self._tables, roots, strict=True):
             sampled = np.array([table.sample(change) * root for change in expanded])
-            weighted = np.array([table.weigh(change).ravel() for change in sampled])
-            gram += weighted @ sampled.reshape(len(changes), -1).T
+            flat = sampled.reshape(len(changes), -1)
+            gram += [flat @ table.weigh(change).ravel() for change in sampled]
         return gram
 
     def _robust_roots(self, outputs: Field | None) -> list[np.ndarray | float]:
