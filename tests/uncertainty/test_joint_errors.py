@@ -107,6 +107,8 @@ def test_an_experiment_of_one_reading_gets_the_noise_of_the_others(sigma):
     single = short.problem(objective=one_sensor(short, sigma, rows=slice(20, 21)))
     result = minimize(joint([long.problem(stated=bool(sigma)), single]))
     assert result.stderr["p"] == pytest.approx(0.01 / short.outputs({"p": 1.0})[20, 0], rel=0.1)
+    borrowed = "experiment 2: There are too few readings (1) to tell their noise"
+    assert [warning.startswith(borrowed) for warning in doubts(result)] == [True] * (not sigma)
 
 
 def test_each_penalty_counts_once():

@@ -20,6 +20,7 @@ import cloudpickle
 from trrbml.errors import InputError
 
 try:
+    import dask.config
     from distributed import Client, KilledWorker, Worker, WorkerPlugin, get_worker
 except ImportError as error:
     raise InputError(
@@ -34,6 +35,9 @@ _POLL_SECONDS = 1.0
 """While a task has not ended, the cluster is checked for workers at this interval."""
 _MOST_AT_ONCE = 256
 """At most so many experiments wait for their tasks at the same time."""
+_NO_SIZE_WARNING = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
+"""A task carries its loads on purpose, so that it can run again. Dask would advise against that."""
+_CONFIG_LOCK = threading.Lock()
 _ADDRESS = re.compile(r"(\w+://)?(\[[0-9a-fA-F:.]+\]|[\w.-]+):(?P<port>\d{1,5})")
 
 
@@ -80,9 +84,10 @@ class Cluster:
         workers = self._workers()
         preferred = [workers[slot % len(workers)]] if workers else None
         try:
-            future = self._client.submit(
-                _call, task, pure=False, workers=preferred, allow_other_workers=bool(preferred)
-            )
+            with _CONFIG_LOCK, dask.config.set(_NO_SIZE_WARNING):
+                future = self._client.submit(
+                    _call, task, pure=False, workers=preferred, allow_other_workers=bool(preferred)
+                )
         except Exception as error:  # Dask raises a plain Exception once its connection is lost.
             raise self._lost(error) from None
         while True:

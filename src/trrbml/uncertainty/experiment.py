@@ -60,6 +60,7 @@ class ExperimentFit:
         evidence, root = self.evidence, self._root(moving[self.part.places])
         if self.part.name and evidence.count < root.shape[1] + _LEAST_FREEDOM:
             if not states_noise(self.part.problem):
+                self.warnings.append(wording.borrowed_noise(evidence.count))
                 return (pooled / self.part.weight + evidence.resolution**2) * evidence.gram
             root = root[:, :0]
         covariance, self._mismatches = evidence.score_covariance(root)

@@ -56,11 +56,12 @@ class Fit:
         self.stderr = np.full(box.size, np.inf)
         self.correlation = np.full((box.size, box.size), np.nan)
         self.derived_errors = dict.fromkeys(problem.quantities.derived, math.inf)
-        self.warnings = [e.part.label(warning) for e in self.experiments for warning in e.warnings]
+        self.warnings: list[str] = []
         if self.count > box.size:
             self._find_errors()
         else:
             self.warnings.append(wording.too_few(self.count, box.names))
+        self.warnings[:0] = [e.part.label(text) for e in self.experiments for text in e.warnings]
 
     def misfit_warnings(self, experiment: ExperimentFit, coarse: bool) -> list[str]:
         """Word what one experiment's residuals say, given whether any of its grids is coarse."""

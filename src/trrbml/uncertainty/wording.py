@@ -90,6 +90,13 @@ def disagreement(experiment: str, moves: Moves) -> str:
     )
 
 
+def borrowed_noise(count: int) -> str:
+    return (
+        f"There are too few readings ({count}) to tell their noise, so the errors take it to be "
+        "that of all experiments together. If it is not, give the sensors a `sigma`."
+    )
+
+
 def undefined(name: str) -> str:
     return f"The derived quantity '{name}' has no finite value or slope at the fitted parameters."
 
