@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from bars import Bar, least_squares_fit
 from numpy.testing import assert_allclose
+from scipy.special import erfc
 
 import trrbml
 from trrbml import InputError, Options, Tracking, joint, minimize
@@ -134,3 +135,34 @@ def test_a_stored_result_keeps_its_experiments(tmp_path):
     loaded = trrbml.load_result(tmp_path / "result.json")
     assert loaded.weights == result.weights and str(loaded) == str(result)
     assert loaded.to_json() == json.loads((tmp_path / "result.json").read_text())
+
+
+def half_space(depth, rows):
+    """A deep body under a flux of 1000, with the closed form for k = 0.05 as its readings."""
+    times = np.linspace(0, 600, rows)[1:]
+    lengths = 2 * np.sqrt(0.05 / 2e6 * times)
+    rise = np.exp(-((depth / lengths) ** 2)) / np.sqrt(np.pi) - depth / lengths * erfc(
+        depth / lengths
+    )
+    return trrbml.heat_problem(
+        version=2,
+        mesh={"layers": [{"name": "body", "thickness": 0.5}]},
+        data={"time": times},
+        time={"start": 0.0},
+        parameters={"k": {"min": 0.01, "max": 100, "start": 50}},
+        regions={"body": {"conductivity": "k", "capacity": 2e6}},
+        boundaries={"left": {"flux": 1000.0}},
+        initial={"temperature": 0.0},
+        sensors={"probe": {"at": [depth], "column": 1000 / 0.05 * lengths * rise, "sigma": 1e-3}},
+    )
+
+
+def test_each_experiment_is_refined_on_its_own_and_resumes_there(tmp_path):
+    problem = joint([half_space(0.0, 30), half_space(0.002, 50)])
+    settings = {"checkpoint": tmp_path / "run.npz", "resume": True}
+    result, again = minimize(problem, **settings), minimize(problem, **settings)
+    assert result.certified and result.x[0] == pytest.approx(0.05, rel=2e-4)
+    sizes = [[own.size for own in p.experiments.values()] for p in (problem, result.problem)]
+    assert all(np.less(*sizes)) and sizes[1][0] != sizes[1][1]
+    assert [own.size for own in again.problem.experiments.values()] == sizes[1]
+    assert (again.nit, again.fun) == (result.nit, pytest.approx(result.fun))

@@ -124,6 +124,11 @@ def inspect(
     """
     from trrbml.cli import inspecting, inspecting_logs
 
+    if file.suffix.lower() == ".toml":
+        raise trrbml.InputError(
+            f"{file}: is a problem file; check it with 'trrbml simulate', or inspect the mesh or "
+            "the log that it names"
+        )
     if not (settings or inspecting_logs.is_log(file)):
         inspecting.inspect(file, boundary_file, scale, json)
     elif boundary_file is None and scale == 1:

@@ -13,6 +13,8 @@ from trrbml.cli import terminal
 from trrbml.errors import FitCrashedError, InputError
 from trrbml.fem.problem import MeshProblem
 from trrbml.files import problems
+from trrbml.files.snapshots import has_mesh
+from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
 
 
@@ -64,6 +66,11 @@ def check_export(problem: Problem, path: Path | None, times: list[float] | None)
     if path is not None:
         from trrbml.files import export
 
+        if not any(has_mesh(part.problem) for part in parts(problem)):
+            raise InputError(
+                "--export: lumped nodes have no field to export; give each a sensor, and write "
+                "those with 'trrbml simulate --csv PATH'"
+            )
         export.planned(problem, problem.box.start, path, times, "--at")
         check_writable(path)
     elif times:

@@ -23,3 +23,7 @@ class Quantities:
     """Formulas in the parameters alone, as constants and other such quantities are written out."""
     units: Mapping[str, str] = field(default_factory=dict)
     """The label of each parameter, history, constant or derived quantity that has one."""
+
+    def derived_at(self, parameters: Mapping[str, float]) -> dict[str, float]:
+        """Return the derived quantities. One that is undefined there is not finite."""
+        return {name: float(formula.value(parameters)) for name, formula in self.derived.items()}

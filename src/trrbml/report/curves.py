@@ -9,7 +9,13 @@ from matplotlib.lines import Line2D
 from trrbml.report import style
 from trrbml.report.traces import Curve, Trace
 
-QUANTITIES = {"temperature": "Temperature", "flux": "Heat flux (W/m²)", "output": "Output"}
+QUANTITIES = {
+    "temperature": "Temperature",
+    "output": "Output",
+    "reading": "Reading",
+    "flux": "Heat flux (W/m²)",
+}
+"""Of these labels, the first that applies gets the left axis, and the others share the right."""
 _FEW_READINGS = 200
 """A series with fewer readings than this gets larger dots."""
 
@@ -23,13 +29,13 @@ def draw_sensors(
     model.
     """
     entries, alone, top = [], len(traces) == 1, ax
-    for index, (trace, on) in enumerate(_by_quantity(ax, traces, clock)):
+    for index, (trace, on, kinds) in enumerate(_by_quantity(ax, traces, clock)):
         model, readings = (style.MODEL, style.READINGS) if alone else (f"C{index}",) * 2
         _dots(on, trace.skipped, clock, style.SKIPPED)
         _dots(on, trace.readings, clock, readings)
         times, values = _from_first_reading(trace, clock)
         (line,) = on.plot(clock.positions(times), values, color=model, linewidth=1.2)
-        on.set_ylabel(QUANTITIES[trace.kind])
+        on.set_ylabel("; ".join(QUANTITIES[kind] for kind in kinds))
         entries.append((line, f"{trace.name}, model" if alone else trace.name))
         top = top if on is ax else on
     marks = {"readings": style.READINGS if alone else style.LINES}
@@ -44,13 +50,13 @@ def draw_residuals(
     ax: Axes, traces: Sequence[Trace], clock: style.Clock, legend: bool = True
 ) -> None:
     entries, top, mixed = [], ax, len({trace.kind for trace in traces}) > 1
-    for index, (trace, on) in enumerate(_by_quantity(ax, traces, clock)):
+    for index, (trace, on, kinds) in enumerate(_by_quantity(ax, traces, clock)):
         colour = style.READINGS if len(traces) == 1 else f"C{index}"
         _dots(on, trace.residuals, clock, colour)
         if len((sigmas := trace.sigmas)[0]):
             at, sigma = clock.positions(sigmas[0]), sigmas[1]
             on.fill_between(at, -sigma, sigma, step="mid", color=colour, alpha=0.15, lw=0)
-        on.set_ylabel("Reading − model" + (f", {trace.kind}" if mixed else ""))
+        on.set_ylabel("Reading − model" + (f", {' and '.join(kinds)}" if mixed else ""))
         if trace.count:
             entries.append((_mark(colour), trace.name))
         top = top if on is ax else on
@@ -64,19 +70,20 @@ def draw_residuals(
 
 def _by_quantity(
     ax: Axes, traces: Sequence[Trace], clock: style.Clock
-) -> Iterator[tuple[Trace, Axes]]:
-    """Pair each trace with its axes. Fluxes get a second scale if there are temperatures too."""
+) -> Iterator[tuple[Trace, Axes, list[str]]]:
+    """Give each trace its axes, and the kinds of all traces that share those."""
     style.tidy(ax)
     ax.set_xlabel(clock.label)
     if clock.origin is not None:
         ax.set_xscale("log")
-    second = ax.twinx() if len({trace.kind for trace in traces}) > 1 else ax
+    kinds = [kind for kind in QUANTITIES if any(trace.kind == kind for trace in traces)]
+    second = ax.twinx() if len(kinds) > 1 else ax
     second.spines["top"].set_visible(False)
     for trace in traces:
-        on = second if trace.kind == "flux" else ax
+        on, shared = (ax, kinds[:1]) if trace.kind == kinds[0] else (second, kinds[1:])
         if on.get_yscale() == "linear":
             on.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 6))
-        yield trace, on
+        yield trace, on, shared
 
 
 def _from_first_reading(trace: Trace, clock: style.Clock) -> Curve:

@@ -18,6 +18,8 @@ from trrbml.report import style, triangles
 
 _PROFILES = 5
 _CANDIDATE_TIMES = 13
+_WIDE_RADII = 100.0
+"""A radius is drawn on a logarithmic axis if the outer one exceeds the inner by this factor."""
 _BANDS = 24
 """A filled contour plot has at most this many colours."""
 _TIME_TIE, _AXIS_TIE = 0.999, 0.9
@@ -127,7 +129,13 @@ def _profiles(ax: Axes, snapshots: Snapshots, times: list[float]) -> None:
     mesh, clock = snapshots.mesh, style.clock(snapshots.problem)
     x = mesh.points[:, 0]
     cells = np.vstack([nodes[:, :2] for nodes in mesh.cells.values()])
-    order = np.argsort(x, kind="stable")
+    # A contact has a point for each side, and the one whose cell lies to the left comes first.
+    side = np.zeros(len(x))
+    side[cells] = x[cells].mean(axis=1, keepdims=True)
+    order = np.lexsort((side, x))
+    radial = snapshots.problem._model.symmetry != "planar"
+    logarithmic = radial and 0 < _WIDE_RADII * x.min() < x.max()
+    along = np.log(x) if logarithmic else x
     # A line is broken where no cell spans the space between two points.
     ends = np.sort(x[cells], axis=1)
     opened, closed = (np.searchsorted(np.sort(end), x[order], side="right") for end in ends.T)
@@ -138,14 +146,13 @@ def _profiles(ax: Axes, snapshots: Snapshots, times: list[float]) -> None:
         colour = colormaps["viridis"](tone) if len(times) > 1 else style.MODEL
         entries.append((ax.plot(*curve, color=colour)[0], clock.text(time)))
     for name, region in mesh.regions.items():
-        inside = x[
-            np.concatenate([mesh.cells[kind][rows].ravel() for kind, rows in region.items()])
-        ]
-        for edge in (inside.min(), inside.max()):
+        inside = np.concatenate([mesh.cells[kind][rows].ravel() for kind, rows in region.items()])
+        low, high = x[inside].min(), x[inside].max()
+        for edge in (low, high):
             ax.axvline(edge, color=style.SKIPPED, linewidth=0.8, zorder=1)
-        slim = np.ptp(inside) < _LETTER_WIDTH * len(style.short(name)) * np.ptp(x)
+        slim = np.ptp(along[inside]) < _LETTER_WIDTH * len(style.short(name)) * np.ptp(along)
         ax.text(
-            (inside.min() + inside.max()) / 2,
+            np.sqrt(low * high) if logarithmic else (low + high) / 2,
             0.99 if slim else 1.01,
             style.short(name),
             transform=ax.get_xaxis_transform(),
@@ -155,7 +162,9 @@ def _profiles(ax: Axes, snapshots: Snapshots, times: list[float]) -> None:
             fontsize="small",
             **style.PLAIN,
         )
-    ax.set(xlabel="x (m)", ylabel="Temperature")
+    ax.set(xlabel="r (m)" if radial else "x (m)", ylabel="Temperature")
+    if logarithmic:
+        ax.set_xscale("log")
     ax.ticklabel_format(axis="y", useOffset=False)
     style.tidy(ax)
     ax.grid(False, axis="x")

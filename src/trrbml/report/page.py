@@ -163,6 +163,8 @@ def _facts(part: Part, result: Result) -> list[tuple[str, str]]:
     grids = {name: grid["description"] for name, grid in own.items() if grid}
     if isinstance(problem, MeshProblem) and problem.mesh is not None:
         facts += [("Mesh", grids.get("mesh", "")), ("Regions", ", ".join(problem.mesh.regions))]
+    if isinstance(problem, MeshProblem) and problem._model.nodes:
+        facts.append(("Lumped nodes", ", ".join(problem._model.nodes)))
     span = clock.text(problem.dt * problem.steps)
     facts += [
         ("Unknowns", f"{problem.size:,}"),

@@ -37,7 +37,8 @@ def sensors(
 ) -> Axes:
     """Plot the readings as dots and the fitted model as lines, against time.
 
-    Heat fluxes get a second scale, on the right, if there are temperatures too.
+    Heat fluxes, and sensors with a gain, get a second scale on the right if there are temperatures
+    too. Time is logarithmic if the readings are spread over decades.
 
     Parameters
     ----------

@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 
 from trrbml.errors import InputError, suggestion
+from trrbml.fem.problem import MeshProblem
 from trrbml.models.hierarchy import simulate
+from trrbml.problem.coefficients import Product
 from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
 from trrbml.report import style
@@ -29,7 +31,7 @@ class Trace:
 
     name: str
     kind: str
-    """One of "temperature" and "flux", or "output" for a problem from matrices."""
+    """One of "temperature" and "flux"; "reading" with a gain; "output" for matrices."""
     model: Curve
     readings: Curve
     residuals: Curve
@@ -111,7 +113,7 @@ def traces(problem: Problem, mu: np.ndarray, chosen: Sequence[int]) -> list[Trac
         courses = simulate(problem, mu, list(chosen)).values
     offsets = experiment.observations.operator.offsets
     read = {series.output: series for series in experiment.observations.series(chosen)}
-    kinds, skipped = getattr(problem, "sensor_kinds", {}), getattr(problem, "skipped", {})
+    kinds, skipped = _kinds(problem), getattr(problem, "skipped", {})
     found, logarithmic = [], style.clock(problem).origin is not None
     thinned = partial(thin, origin=experiment.start if logarithmic else None)
     for index, course in zip(chosen, courses.T, strict=True):
@@ -137,6 +139,15 @@ def traces(problem: Problem, mu: np.ndarray, chosen: Sequence[int]) -> list[Trac
         kind = kinds.get(name, "output")
         found.append(Trace(name, kind, *curves, *extras, len(at), rms, mean, largest, spread))
     return found
+
+
+def _kinds(problem: Problem) -> dict[str, str]:
+    """A sensor with a gain reads in units of its own, such as volts."""
+    if not isinstance(problem, MeshProblem):
+        return {}
+    sensors = problem._model.sensors
+    kinds = problem.sensor_kinds.items()
+    return {name: kind if sensors[name].gain == Product() else "reading" for name, kind in kinds}
 
 
 def thin(times: np.ndarray, values: np.ndarray, origin: float | None = None) -> Curve:

@@ -38,11 +38,16 @@ def derived_table(result: "Result") -> Table:
 
 
 def _with_errors(title: str, values: dict[str, float], result: "Result") -> Table:
-    """The last column has the units, if there are any."""
-    stderr, units = result.stderr, result.units
-    rows = [[name, *with_error(v, stderr[name]), units.get(name, "")] for name, v in values.items()]
-    table = [[title, "Value", "Standard error", "Relative", "Unit"], *rows]
-    return table if any(row[-1] for row in rows) else [row[:-1] for row in table]
+    rows = [[name, *with_error(value, result.stderr[name])] for name, value in values.items()]
+    return with_units([[title, "Value", "Standard error", "Relative"], *rows], result.units)
+
+
+def with_units(table: Table, units: Mapping[str, str]) -> Table:
+    """Add a column with the unit of each row's quantity, if any has one."""
+    column = ["Unit", *(units.get(row[0], "") for row in table[1:])]
+    if not any(column[1:]):
+        return table
+    return [[*row, unit] for row, unit in zip(table, column, strict=True)]
 
 
 def with_unit(name: str, units: Mapping[str, str]) -> str:

@@ -45,10 +45,9 @@ LATER_ENTRIES = "grid", "derived", "units", "weights"
 
 def stated_entries(problem: Problem, mu: np.ndarray) -> dict[str, Any]:
     """Return the entries of an assessment that need no solve."""
-    quantities, values = problem.quantities, problem.box.by_name(mu)
     return {
-        "derived": {name: float(f.value(values)) for name, f in quantities.derived.items()},
-        "units": dict(quantities.units),
+        "derived": problem.quantities.derived_at(problem.box.by_name(mu)),
+        "units": dict(problem.quantities.units),
         "weights": {part.name: part.weight for part in parts(problem) if part.name},
     }
 
