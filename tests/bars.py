@@ -22,7 +22,9 @@ class Stated(Problem):
     """A problem with the quantities that a file would give it."""
 
     def __init__(self, *arguments, derived=(), constants=(), units=(), title="", **keywords):
-        formulas = {name: parse(text, Expression.of, ()) for name, text in dict(derived).items()}
+        formulas = {
+            name: parse(text, Expression.of, (), "") for name, text in dict(derived).items()
+        }
         self.quantities, self.title = Quantities(dict(constants), formulas, dict(units)), title
         super().__init__(*arguments, **keywords)
 

@@ -95,12 +95,12 @@ def pipe(layers, **sections):
     """A well of 1 mm in a wide body, whose readings hardly matter."""
     return trrbml.heat_problem(
         mesh={"layers": layers, "start": 1e-3, "symmetry": "cylindrical"},
-        data={"time": [0.0, 1e6, 2e6, 3e6]},
+        data={"time": [0.0, 1e6, 2e6, 3e6], "T": [1.0, 1.1, 1.0, 1.1]},
         parameters={"q": {"min": 1, "max": 2}},
         regions={layer["name"]: {"conductivity": 1.0, "capacity": 1.0} for layer in layers},
         boundaries={"left": {"power": "q"}, "right": {"temperature": 0}},
         initial={"temperature": "steady"},
-        sensors={"wall": {"at": [1e-3], "column": [1.0, 1.1, 1.0, 1.1]}},
+        sensors={"wall": {"at": [1e-3], "column": "T"}},
         **sections,
     )
 

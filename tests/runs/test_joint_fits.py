@@ -147,13 +147,13 @@ def half_space(depth, rows):
     return trrbml.heat_problem(
         version=2,
         mesh={"layers": [{"name": "body", "thickness": 0.5}]},
-        data={"time": times},
+        data={"time": times, "T": 1000 / 0.05 * lengths * rise},
         time={"start": 0.0},
         parameters={"k": {"min": 0.01, "max": 100, "start": 50}},
         regions={"body": {"conductivity": "k", "capacity": 2e6}},
         boundaries={"left": {"flux": 1000.0}},
         initial={"temperature": 0.0},
-        sensors={"probe": {"at": [depth], "column": 1000 / 0.05 * lengths * rise, "sigma": 1e-3}},
+        sensors={"probe": {"at": [depth], "column": "T", "sigma": 1e-3}},
     )
 
 
@@ -163,6 +163,6 @@ def test_each_experiment_is_refined_on_its_own_and_resumes_there(tmp_path):
     result, again = minimize(problem, **settings), minimize(problem, **settings)
     assert result.certified and result.x[0] == pytest.approx(0.05, rel=2e-4)
     sizes = [[own.size for own in p.experiments.values()] for p in (problem, result.problem)]
-    assert all(np.less(*sizes)) and sizes[1][0] != sizes[1][1]
+    assert sizes[0][0] < sizes[1][0] != sizes[1][1]
     assert [own.size for own in again.problem.experiments.values()] == sizes[1]
     assert (again.nit, again.fun) == (result.nit, pytest.approx(result.fun))

@@ -126,8 +126,8 @@ def inspect(
 
     if file.suffix.lower() == ".toml":
         raise trrbml.InputError(
-            f"{file}: is a problem file; check it with 'trrbml simulate', or inspect the mesh or "
-            "the log that it names"
+            f"{file}: is a problem file, not in the format of a mesh or a log; check it with "
+            "'trrbml simulate', or inspect the files that it names"
         )
     if not (settings or inspecting_logs.is_log(file)):
         inspecting.inspect(file, boundary_file, scale, json)
