@@ -244,3 +244,43 @@ def test_an_iteration_that_fails_gives_way_or_says_so(monkeypatch):
         estimate(body)
     with pytest.raises(trrbml.InputError, match="too many thin cells"):
         estimate(driven(box("triangle", 6, lambda points: points * [1, 0.02]), 2, height=0.02))
+
+
+def linked(mesh, size, conductance, time=EULER):
+    """Every feature that the bubbles must know of, but for the conditions of ``driven``."""
+    return problem(
+        [
+            {"at": [0.31, 0.43, 0.57][:size], "gain": -3, "lag": 0.05},
+            {"mean": "far"},
+            {"node": "bath"},
+            {"flux": "x0"},
+            {"flux": "x1", "gain": "2 * k"},
+        ],
+        time,
+        mesh=mesh,
+        regions={
+            "near": {"conductivity": ["k", 0.3, 2][:size], "capacity": 2, "initial": 1},
+            "far": {"conductivity": 2, "capacity": 3, "power": "10 * sin(9 * t)"},
+        },
+        boundaries={"y1": {"convection": {"coefficient": 1, "ambient": 0}}} if size > 1 else {},
+        nodes={"bath": {"capacity": 1, "initial": 3}, "heater": {"capacity": 0.5, "power": 4}},
+        links={
+            "gap": {"between": ["near", "far"], "conductance": conductance},
+            "wet": {"between": ["bath", "x0"], "conductance": np.inf},
+            "film": {"between": ["heater", "x1"], "conductance": 6},
+        },
+    )
+
+
+@cache
+def linked_exactly(size, conductance):
+    return outputs(linked(box("line3", 100) if size == 1 else box("quad9", 24), size, conductance))
+
+
+@pytest.mark.parametrize("conductance", [3, 1e5, np.inf])
+@pytest.mark.parametrize("kind", ["line", "triangle", "triangle6", "quad", "tetra"])
+def test_contacts_links_axes_and_initial_jumps(kind, conductance, either_way):
+    size = dimension(kind)
+    body = linked(box(kind, 6, bent), size, conductance)
+    exact = linked_exactly(min(size, 2), conductance)
+    assert_estimates(body, exact, 0.2 if degree(kind) == 1 else 0.5)

@@ -12,8 +12,11 @@ from trrbml.problem.expressions import Expression
 from trrbml.problem.expressions.intervals import enclosure
 
 _FIRST_PIECES = 256
+_ASIDE = 0.236
+"""Each piece is tried in its middle, and at this share of its length."""
+
 _BENT, _HIDDEN = 1e-4, 1e-2
-"""A piece is halved if its middle is off its chord by the first share of the whole range, or if its
+"""A piece is halved if it is off its chord by the first share of the whole range, or if its
 bounds exceed its ends by the second."""
 _ROUNDING = 1e-13
 """Values that differ by less than this share of their size are the same."""
@@ -47,7 +50,10 @@ def tabulate(expression: Expression, start: float, span: float) -> tuple[np.ndar
         between = at(middle := (low + high) / 2)
         least, most = min(least, between.min()), max(most, between.max())
         noise = _ROUNDING * max(abs(least), abs(most))
-        bent = np.abs(between - (before + after) / 2) > _BENT * (most - least) + noise
+        # The middle alone would miss a bend that is odd about it.
+        aside = at(low + _ASIDE * (high - low)) - before - _ASIDE * (after - before)
+        misses = np.maximum(np.abs(between - (before + after) / 2), np.abs(aside))
+        bent = misses > _BENT * (most - least) + noise
         below, above = enclosure(expression, {TIME: (start + low, start + high)})
         beyond = np.maximum(np.minimum(before, after) - below, above - np.maximum(before, after))
         doubtful = ~(beyond <= _HIDDEN * (most - least) + noise) & (count < _MOST_ON_SUSPICION)

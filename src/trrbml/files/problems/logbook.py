@@ -9,7 +9,8 @@ import numpy as np
 from trrbml.errors import InputError, suggestion
 from trrbml.fem.statement import Column, Logged
 from trrbml.files.logs import Log, read_log
-from trrbml.files.logs.dates import SECOND
+from trrbml.files.logs.dates import DAY, SECOND
+from trrbml.files.logs.timeline import Epoch
 from trrbml.files.problems import schema
 from trrbml.files.problems.document import resolve_path
 from trrbml.files.problems.tables import table_log
@@ -77,6 +78,8 @@ class Logbook:
     def _aligned(self, logs: dict[str, Log]) -> tuple[str | None, dict[str, Log]]:
         if not (epochs := {name: log.epoch for name, log in logs.items() if log.epoch}):
             return None, logs
+        if all(epoch.clock == "times of day" for epoch in epochs.values()):
+            epochs = _across_midnight(epochs, logs)
         earliest, shifted = min(epochs, key=lambda name: epochs[name].microseconds), dict(logs)
         for name, epoch in epochs.items():
             if epoch.clock != (first := epochs[earliest]).clock:
@@ -104,6 +107,16 @@ class Logbook:
                 )
             covered = max(covered, times[-1])
         return logs[earliest].origin, shifted
+
+
+def _across_midnight(epochs: dict[str, Epoch], logs: Mapping[str, Log]) -> dict[str, Epoch]:
+    """Put logs without dates on the days that make the whole run shortest."""
+
+    def delay(name: str, first: str) -> float:
+        return (epochs[name].microseconds - epochs[first].microseconds) % DAY
+
+    first = min(epochs, key=lambda f: max(delay(n, f) + SECOND * logs[n].times[-1] for n in epochs))
+    return {name: epoch._replace(microseconds=delay(name, first)) for name, epoch in epochs.items()}
 
 
 def _place(name: str | None) -> str:
