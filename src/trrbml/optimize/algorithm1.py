@@ -6,7 +6,7 @@ subproblem's first step, on the next model: that is the error-aware sufficient d
 algorithm's line numbers, and ``docs/method.md`` gives the reasons for each departure.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +17,10 @@ from trrbml.optimize.optimiser import ReducedOptimiser
 from trrbml.optimize.options import Options
 from trrbml.optimize.progress import LARGEST_RADIUS, Progress
 from trrbml.optimize.quadratic import damped
+from trrbml.optimize.smoothing import Smoother
 from trrbml.optimize.steps import Descent
 from trrbml.optimize.subproblem import Subproblem
 from trrbml.optimize.tiers import Point
-from trrbml.problem.observations import Observations
 from trrbml.problem.parameters import Box
 
 _SNAPSHOT_TOLERANCE = 1e-8
@@ -54,10 +54,10 @@ class ErrorAwareTrustRegion(ReducedOptimiser):
         models: Hierarchy,
         box: Box,
         options: Options,
-        readings: Sequence[Observations],
+        smoother: Smoother,
         inner_loop: InnerLoop,
     ) -> None:
-        super().__init__(models, box, options, readings)
+        super().__init__(models, box, options, smoother)
         self._inner_loop = inner_loop
 
     def iterations(self) -> Iterator[bool]:

@@ -1,6 +1,6 @@
 """The methods by name."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 from trrbml.errors import InputError, suggestion
@@ -11,11 +11,11 @@ from trrbml.optimize.auto import GaussNewtonTrustRegion
 from trrbml.optimize.full_order import FullOrderBfgs
 from trrbml.optimize.optimiser import Optimiser
 from trrbml.optimize.options import Options
+from trrbml.optimize.smoothing import Smoother
 from trrbml.optimize.subproblem import strict_inner_loop
-from trrbml.problem.observations import Observations
 from trrbml.problem.parameters import Box
 
-Method = Callable[[Hierarchy, Box, Options, Sequence[Observations]], Optimiser]
+Method = Callable[[Hierarchy, Box, Options, Smoother], Optimiser]
 
 METHODS: dict[str, Method] = {
     "auto": GaussNewtonTrustRegion,

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
@@ -16,9 +16,7 @@ from trrbml.optimize.smoothing import Smoother
 from trrbml.optimize.stopping import PaperRule, Rule, ScaledRule
 from trrbml.optimize.tiers import Point, Tiers
 from trrbml.problem.coordinates import LocalScale, Unscaled
-from trrbml.problem.observations import Observations
 from trrbml.problem.parameters import Box
-from trrbml.problem.roughness import Roughness
 
 _RESOLVED = 0.1
 """A loose solve is trusted if the misfit exceeds this share of what its error could add."""
@@ -39,12 +37,10 @@ class Optimiser(ABC):
     _PATIENCE: ClassVar[int] = 200
     """A run that needs more evaluations than this is slow, by the standards of its method."""
 
-    def __init__(
-        self, models: Hierarchy, box: Box, options: Options, readings: Sequence[Observations]
-    ) -> None:
-        """The number and the noise of the ``readings`` decide how a history is smoothed."""
-        self.options, self._smoother = options, Smoother(box, readings)
+    def __init__(self, models: Hierarchy, box: Box, options: Options, smoother: Smoother) -> None:
+        self.options, self._smoother = options, smoother
         self.tiers = Tiers(models, box, Unscaled(box))
+        self.tiers.roughness = smoother.roughness()
         self.rule: Rule = PaperRule(options.tolerance)
         if options.scaled:
             self.rule = ScaledRule(options.tolerance, self._PATIENCE)
@@ -93,8 +89,7 @@ class Optimiser(ABC):
         self.current = self._restored_at(self.full, arrays)
         if "roughness" in arrays:
             self._smoother.tried = list(arrays["roughness"])
-            weights, variance = arrays["roughness"][-1], float(arrays["roughness_variance"])
-            self.tiers.roughness = Roughness(self.tiers.box, weights, variance)
+            self.tiers.roughness = self._smoother.roughness()
         self._rescale()
         self._test_convergence()
         self._confirm_end()
@@ -163,10 +158,7 @@ class Optimiser(ABC):
 
     def save(self) -> dict[str, np.ndarray]:
         """Return the arrays that ``resume`` needs."""
-        if not self._smoother.tried:
-            return {}
-        variance = np.array(self.tiers.roughness.variance)
-        return {"roughness": np.array(self._smoother.tried), "roughness_variance": variance}
+        return {"roughness": np.array(tried)} if (tried := self._smoother.tried) else {}
 
     def _enriched_at(self, full: Point) -> Point:
         """Make the model for the steps exact at a point, and evaluate it there."""

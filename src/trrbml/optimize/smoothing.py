@@ -11,7 +11,7 @@ free. This is restricted maximum likelihood (Wahba, 1985; Wood, 2011). The bound
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -20,9 +20,9 @@ from scipy.linalg.lapack import dpotrf, dpttrf, dtrtrs
 
 from trrbml.optimize.quadratic import damped, eliminated
 from trrbml.optimize.tiers import Point
-from trrbml.problem.observations import Observations
-from trrbml.problem.parameters import Box, History
-from trrbml.problem.roughness import Roughness, bending, quadratic_forms
+from trrbml.problem.parameters import History
+from trrbml.problem.problem import Problem
+from trrbml.problem.roughness import NoiseLevel, Roughness, bending, quadratic_forms
 
 _LEVELS_PER_DECADE = 8
 """The weights lie on a lattice, so that runs from different starts end with the same ones."""
@@ -34,8 +34,6 @@ _SCAN, _STRIDES = 16, (8, 4, 2, 1)
 """The search tries weights so many levels apart, and then moves by these numbers of levels."""
 _LEAST_GAIN = 1e-3
 """A move must lower the deviance by this much, which is far more than its rounding error."""
-_LEAST_NOISE = 1e-6
-"""Readings without noise count as having this share of their size."""
 _MOST_CHANGES = 25
 """A run changes the weights at most so many times."""
 
@@ -59,40 +57,37 @@ class _Quadratic(NamedTuple):
 class Smoother:
     """Adapts the roughness penalty to the data, as a run comes to know its model."""
 
-    def __init__(self, box: Box, observations: Sequence[Observations]) -> None:
-        self._box = box
-        self._smoothed = [
-            (i, *pair) for i, pair in enumerate(box.histories.items()) if pair[0].smoothed
-        ]
-        self._count = sum(each.count for each in observations)
-        self._stated = all(each.has_all_sigmas for each in observations)
-        self.tried: list[np.ndarray] = []
+    def __init__(self, problem: Problem, held: np.ndarray | None = None) -> None:
+        """Weights that are ``held`` are never changed."""
+        self._problem, self._box, self._held = problem, problem.box, held is not None
+        histories = enumerate(problem.box.histories.items())
+        self._smoothed = [(row, *pair) for row, pair in histories if pair[0].smoothed]
+        self.tried = [] if held is None else [held]
         """The weights so far. A run that returns to earlier ones keeps those, and so ends."""
 
     def improved(self, point: Point) -> Roughness | None:
         """Return the penalty that suits the model at this point, unless it is to stay as it is."""
-        tried, present = self.tried, point.tiers.roughness
+        tried = self.tried
         returned = any(np.array_equal(tried[-1], earlier) for earlier in tried[:-1])
-        if not self._smoothed or returned or len(tried) == _MOST_CHANGES:
+        if self._held or not self._smoothed or returned or len(tried) == _MOST_CHANGES:
             return None
-        found = self._most_likely(point)
-        if tried and np.array_equal(found.weights, present.weights):
-            present.variance = found.variance
+        weights = self._most_likely(point)
+        if tried and np.array_equal(weights, tried[-1]):
             return None
-        tried.append(found.weights)
-        return found
+        tried.append(weights)
+        return self.roughness()
 
-    def _most_likely(self, point: Point) -> Roughness:
+    def roughness(self) -> Roughness:
+        """Return the present penalty."""
+        return Roughness(self._box, *self.tried[-1:])
+
+    def _most_likely(self, point: Point) -> np.ndarray:
         """Search for one history at a time. At first, the others are as good as unsmoothed."""
-        box, mu = self._box, point.mu
+        box, mu, gram = self._box, point.mu, point.model_curvature / 2
         with point.tiers.timed(point.tier.name):
             value, slope = point.solution.value, point.solution.gradient / 2
-        gram = point.model_curvature / 2
-        free = box.size - sum(len(places) - 1 for *_, places in self._smoothed)
-        freedom = max(self._count - free, 1)
-        signal = max(point.squared_outputs, point.solution.magnitude)
-        least = max(float(self._stated), _LEAST_NOISE**2 * signal / freedom, np.finfo(float).tiny)
-        weights, variance = np.zeros((len(box.histories), 2)), least
+        noise, signal = NoiseLevel(self._problem), max(point.squared_outputs, value)
+        weights = np.zeros((len(box.histories), 2))
         typical = [float(np.diag(gram)[places].mean()) or 1.0 for places in box.histories.values()]
         for row, *_ in self._smoothed:
             weights[row] = _LIGHTEST * typical[row]
@@ -103,42 +98,43 @@ class Smoother:
                 value + others.value(mu), slope + others.gradient(mu) / 2, gram + others.matrix
             )
             own = whole.minimised_over_the_rest(places)
-            likelihood = _Likelihood(history, mu[places], own, freedom, least)
-            levels = _search(cache(likelihood.deviance), typical[row])
-            weights[row], variance = _weights(levels), likelihood.evaluate(levels)[1]
-        return Roughness(box, weights, variance)
+            likelihood = _Likelihood(history, mu[places], own, noise, signal)
+            weights[row] = _weights(_search(cache(likelihood.deviance), typical[row]))
+        return weights
 
 
 class _Likelihood:
     """The marginal likelihood as a function of one history's two weights."""
 
     def __init__(
-        self, history: History, values: np.ndarray, own: _Quadratic, freedom: int, least: float
+        self,
+        history: History,
+        values: np.ndarray,
+        own: _Quadratic,
+        noise: NoiseLevel,
+        signal: float,
     ) -> None:
-        self._values, self._freedom, self._least = values - values.mean(), freedom, least
+        self._values, self._noise, self._signal = values - values.mean(), noise, signal
         self._own = own._replace(gram=damped(own.gram))
         self._forms, bend = quadratic_forms(history), bending(history)
         products = bend.T @ bend
         self._bands = np.diag(products), np.append(np.diag(products, 1), 0)[: max(len(bend), 1)]
 
     def deviance(self, levels: Levels) -> float:
-        return self.evaluate(levels)[0]
-
-    def evaluate(self, levels: Levels) -> tuple[float, float]:
-        """Return the deviance, and the variance of the weighted noise that goes with it."""
+        """Return minus twice the logarithm of the likelihood, up to a constant."""
         own, (steps, bends) = self._own, _weights(levels)
         penalty = steps * self._forms[0] + bends * self._forms[1]
         pull = penalty @ self._values
         factor, failed = dpotrf((penalty + own.gram).T, lower=True, clean=False, overwrite_a=True)
         if failed:  # Rounding hides what the readings say of the history's level.
-            return math.inf, self._least
+            return math.inf
         solved = dtrtrs(factor, own.slope + pull, lower=True)[0]
         lowest = max(own.value + float(self._values @ pull - solved @ solved), 0.0)
-        variance = max(lowest / self._freedom, self._least)
+        variance = self._noise.variance(lowest, self._signal)
         # Over the steps between the knots, the penalty's matrix is tridiagonal and definite.
         pivots = dpttrf(steps + bends * self._bands[0], bends * self._bands[1])[0]
         volume = 2 * np.log(np.diag(factor)).sum() - np.log(pivots).sum()
-        return float(lowest / variance + self._freedom * math.log(variance) + volume), variance
+        return float(lowest / variance + self._noise.freedom * math.log(variance) + volume)
 
 
 def _weights(levels: Levels) -> np.ndarray:

@@ -123,12 +123,6 @@ class Observations:
         return self.operator.size
 
     @property
-    def count(self) -> int:
-        """The number of readings."""
-        entries = sum(len(table.times) * len(table.columns) for table in self.tables)
-        return entries - sum(int(np.isnan(table.values.space).sum()) for table in self.tables)
-
-    @property
     def has_all_sigmas(self) -> bool:
         """Whether every reading is weighted by a stated sigma."""
         sigmas = self.sigmas or [None] * self.size
@@ -140,8 +134,8 @@ class Observations:
 
     def noise_variance(self, misfit: float) -> float:
         """Return one reading's share of a misfit, but no more than stated sigmas allow."""
-        entries = sum(len(table.times) * len(table.columns) for table in self.tables)
-        share = misfit / max(entries, 1)
+        count = sum(len(table.times) * len(table.columns) for table in self.tables)
+        share = misfit / max(count, 1)
         return min(share, 1.0) if self.sigmas and any(self.sigmas) else share
 
     @property

@@ -121,6 +121,10 @@ class Box:
             for history in stated.values()
         }
         """Each history, and the places of its knots among the parameters."""
+        self.labels = tuple(
+            p.history.name if isinstance(p, Knot) else p.name for p in self.parameters
+        )
+        """The name by which a message calls each parameter: for a knot, that of its history."""
         self.size = len(self.names)
         self.lower = np.array([parameter.lower for parameter in self.parameters])
         self.upper = np.array([parameter.upper for parameter in self.parameters])
@@ -197,8 +201,7 @@ class Box:
 
     def index(self, argument: str, name: str) -> int:
         if name not in self.places:
-            scalars = [each.name for each in self.parameters if not isinstance(each, Knot)]
-            hint = suggestion(str(name), [*scalars, *(each.name for each in self.histories)])
+            hint = suggestion(str(name), dict.fromkeys(self.labels))
             raise InputError(f"{argument}: unknown parameter {name!r}; {hint}")
         return self.places[name]
 

@@ -98,7 +98,7 @@ class JointProblem(Problem):
     def __repr__(self) -> str:
         return (
             f"<Joint problem of the experiments {list(self.experiments)}, "
-            f"with parameters {list(self.box.names)}>"
+            f"with parameters {list(dict.fromkeys(self.box.labels))}>"
         )
 
 

@@ -140,7 +140,7 @@ class Problem:
     def __repr__(self) -> str:
         return (
             f"<Problem of {self.size} unknowns over {self.steps} steps, "
-            f"with parameters {list(self.box.names)}>"
+            f"with parameters {list(dict.fromkeys(self.box.labels))}>"
         )
 
     def _refinement(self) -> Refinement | None:

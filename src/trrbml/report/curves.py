@@ -8,6 +8,7 @@ from matplotlib.lines import Line2D
 
 from trrbml.report import style
 from trrbml.report.traces import Curve, Trace
+from trrbml.uncertainty.histories import FittedHistory
 
 QUANTITIES = {
     "temperature": "Temperature",
@@ -18,6 +19,10 @@ QUANTITIES = {
 """Of these labels, the first that applies gets the left axis, and the others share the right."""
 _FEW_READINGS = 200
 """A series with fewer readings than this gets larger dots."""
+_FEW_KNOTS = 40
+"""A history of up to this many knots has a dot at each."""
+_WIDEST_MARGIN, _ROOM = 0.5, 0.05
+"""The axis holds a band up to the first share of a history's range, and the second share more."""
 
 
 def draw_sensors(
@@ -68,14 +73,40 @@ def draw_residuals(
         style.legend(top, entries)
 
 
-def _by_quantity(
-    ax: Axes, traces: Sequence[Trace], clock: style.Clock
-) -> Iterator[tuple[Trace, Axes, list[str]]]:
-    """Give each trace its axes, and the kinds of all traces that share those."""
+def draw_history(ax: Axes, history: FittedHistory, label: str, clock: style.Clock) -> None:
+    """Draw a history within its band, which fills the height where an error is infinite."""
+    at, values, margins = clock.positions(history.times), history.values, 2 * history.stderr
+    marker = "o" if len(at) <= _FEW_KNOTS else ""
+    (line,) = ax.plot(at, values, color=style.MODEL, linewidth=1.4, marker=marker, markersize=3)
+    # A few knots that the readings hardly see must not flatten the curve.
+    known, spread = np.isfinite(margins), float(np.ptp(values) or np.abs(values).max() or 1)
+    widest = max(_WIDEST_MARGIN * spread, float(np.median(margins[known])) if known.any() else 0)
+    shown = np.minimum(margins, widest)
+    low, high = (values - shown).min(), (values + shown).max()
+    room = _ROOM * (high - low or spread)
+    margins = np.where(known, margins, 2 * (high - low + room))
+    band = ax.fill_between(
+        at, values - margins, values + margins, color=style.MODEL, alpha=0.2, lw=0
+    )
+    ax.set_ylim(low - room, high + room)
+    ax.set_ylabel(label, **style.PLAIN)
+    ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 6))
+    _set_time_axis(ax, clock)
+    style.legend(ax, [(line, "fitted"), (band, "± 2 standard errors")])
+
+
+def _set_time_axis(ax: Axes, clock: style.Clock) -> None:
     style.tidy(ax)
     ax.set_xlabel(clock.label)
     if clock.origin is not None:
         ax.set_xscale("log")
+
+
+def _by_quantity(
+    ax: Axes, traces: Sequence[Trace], clock: style.Clock
+) -> Iterator[tuple[Trace, Axes, list[str]]]:
+    """Give each trace its axes, and the kinds of all traces that share those."""
+    _set_time_axis(ax, clock)
     kinds = [kind for kind in QUANTITIES if any(trace.kind == kind for trace in traces)]
     second = ax.twinx() if len(kinds) > 1 else ax
     second.spines["top"].set_visible(False)

@@ -33,9 +33,9 @@ _TASKS = {"setup": "Setting up", "enrichment": "Building the basis", "bounds": "
 def write_report(result: Result, path: str | os.PathLike[str], *, title: str | None = None) -> None:
     """Write one self-contained HTML page about a fit.
 
-    It has the parameters with their standard errors, the warnings, each sensor against the model,
-    the field where there is a mesh, the correlations and the course of the search. A joint fit has
-    a section for each experiment.
+    It has the parameters with their standard errors, any history with its band, the warnings, each
+    sensor against the model, the field where there is a mesh, the correlations and the course of
+    the search. A joint fit has a section for each experiment.
 
     Parameters
     ----------
@@ -79,7 +79,7 @@ def render(
     template, sheet = (
         files(__package__).joinpath(name).read_text("utf-8") for name in ("page.html", "page.css")
     )
-    correlated = np.isfinite(result.correlation).sum() > 1
+    correlated = np.isfinite(tables.plain_correlations(result)).sum() > 1
     page = environment.from_string(template).render(
         result=result,
         title=title or getattr(problem, "title", ""),
@@ -90,6 +90,8 @@ def render(
         warnings=[*result.warnings, *(search.warnings if search else [])],
         parameters=_parameters(result),
         derived=tables.derived_table(result),
+        histories=tables.history_table(result),
+        history_pictures=[pictures.history(result, name) for name in result.histories],
         experiments=experiments,
         joint=len(experiments) > 1,
         weights=tables.weight_table(result),
@@ -112,9 +114,9 @@ def _version() -> str:
 
 
 def _parameters(result: Result) -> tables.Table:
-    ranges = [""] * len(result.x)
+    ranges = [""] * len(plain := tables.plain_parameters(result))
     if result.problem is not None:
-        bounds = [(p.lower, p.upper) for p in result.problem.parameters]
+        bounds = [(p.lower, p.upper) for p in result.problem.parameters if p.name in plain]
         ranges = [" to ".join(map(numbers.given, pair)) for pair in bounds]
     rows = zip(tables.parameter_table(result), ["Allowed range", *ranges], strict=True)
     return [[*row, allowed] for row, allowed in rows]
@@ -158,7 +160,7 @@ def _effort(result: Result) -> list[tuple[str, str, str]]:
 
 def _facts(part: Part, result: Result) -> list[tuple[str, str]]:
     problem, clock = part.problem, style.clock(part.problem)
-    facts = [("Parameters", ", ".join(_own_names(problem)))] if part.name else []
+    facts = [("Parameters", ", ".join(dict.fromkeys(problem.box.labels)))] if part.name else []
     own = {name: result.grid.get(part.label(name)) for name in ("time", "mesh")}
     grids = {name: grid["description"] for name, grid in own.items() if grid}
     if isinstance(problem, MeshProblem) and problem.mesh is not None:
@@ -181,9 +183,3 @@ def _facts(part: Part, result: Result) -> list[tuple[str, str]]:
         )
         facts.append(("Constants", ", ".join(values)))
     return facts
-
-
-def _own_names(problem: Problem) -> list[str]:
-    box = problem.box
-    scalars = [name for name, is_knot in zip(box.names, box.is_knot, strict=True) if not is_knot]
-    return [*scalars, *(history.name for history in box.histories)]

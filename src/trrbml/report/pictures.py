@@ -16,6 +16,7 @@ from trrbml.report import curves, fields, plot, style
 from trrbml.report.traces import Trace
 from trrbml.runs import numbers
 from trrbml.runs.result import Result
+from trrbml.runs.tables import plain_parameters
 
 WIDTH = 8.6
 """The page's text is this many inches wide."""
@@ -90,8 +91,14 @@ def temperatures(snapshots: Snapshots) -> Iterator[Picture]:
         yield picture(figure, caption)
 
 
+def history(result: Result, name: str) -> Picture:
+    figure = Figure((WIDTH, 3.2), layout="constrained")
+    plot.history(result, figure.subplots(), name=name)
+    return picture(figure, f"The history {name}, within a band of two standard errors.")
+
+
 def correlations(result: Result) -> Picture:
-    side = float(np.clip(2.0 + 0.45 * len(result.x), 3.0, WIDTH - 1.6))
+    side = float(np.clip(2.0 + 0.45 * len(plain_parameters(result)), 3.0, WIDTH - 1.6))
     figure = Figure((side + 1.2, side), layout="compressed")
     plot.correlations(result, figure.subplots())
     return picture(figure, "Correlations between the errors of the parameters.")

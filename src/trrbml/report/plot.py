@@ -1,8 +1,8 @@
 """Plot a result on Matplotlib axes.
 
 `sensors` and `residuals` compare the model with the readings, and `field` shows the fitted
-temperature. `correlations` and `convergence` describe the fit, and also work on a result from
-`load_result`, which has no problem.
+temperature. `history`, `correlations` and `convergence` describe the fit, and also work on a result
+from `load_result`, which has no problem.
 
 Each function draws on ``ax`` and returns it. Without ``ax`` it opens a pyplot figure; with
 ``ax`` it touches neither pyplot nor ``rcParams``.
@@ -20,9 +20,9 @@ from trrbml.errors import InputError, suggestion
 from trrbml.files.snapshots import Snapshots, with_mesh
 from trrbml.report import curves, fields, style, traces
 from trrbml.runs.result import Result
-from trrbml.runs.tables import with_unit
+from trrbml.runs.tables import plain_correlations, plain_parameters, with_unit
 
-__all__ = ["convergence", "correlations", "field", "residuals", "sensors"]
+__all__ = ["convergence", "correlations", "field", "history", "residuals", "sensors"]
 
 _MAX_ANNOTATED = 10
 """A correlation matrix of up to this many parameters has its values written in."""
@@ -159,10 +159,45 @@ def field(
     return ax
 
 
+def history(result: Result, ax: Axes | None = None, *, name: str | None = None) -> Axes:
+    """Plot a fitted history against time, within a band of two standard errors.
+
+    Parameters
+    ----------
+    result : Result
+        The outcome of a fit.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is opened.
+    name : str, optional
+        The history to draw. The default is the first.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the result has no history of this name.
+    """
+    if not (found := traces.checked(result).histories):
+        raise InputError("result: it has no history; a parameter with `knots` is one")
+    name = next(iter(found)) if name is None else name
+    if name not in list(found):
+        raise InputError(f"name: {name!r} is not a history; {suggestion(str(name), found)}")
+    clock = style.Clock("s", 1.0, "Time (s)", float(np.ptp(found[name].times)))
+    clock = clock if result.problem is None else style.clock(result.problem)
+    label = style.short(with_unit(name, result.units))
+    curves.draw_history(ax := _axes(ax), found[name], label, clock)
+    return ax
+
+
 def correlations(result: Result, ax: Axes | None = None) -> Axes:
     """Plot the correlation matrix of the parameters' errors. Undefined entries are grey.
 
-    A value near +1 or -1 means that the data determine two parameters only in combination.
+    A value near +1 or -1 means that the data determine two parameters only in combination. The
+    knots of a history are left out.
 
     Parameters
     ----------
@@ -179,11 +214,13 @@ def correlations(result: Result, ax: Axes | None = None) -> Axes:
     Raises
     ------
     InputError
-        If ``result`` is not a `Result`, or ``ax`` is not ordinary Cartesian axes.
+        If ``result`` is not a `Result` or has only histories, or ``ax`` is not ordinary Cartesian
+        axes.
     """
-    units = traces.checked(result).units
-    names = [style.short(with_unit(name, units)) for name in result.parameters]
-    matrix, ax = np.asarray(result.correlation, dtype=float), _axes(ax)
+    if not (shown := plain_parameters(traces.checked(result))):
+        raise InputError("result: it has no parameters but histories, which `history` plots")
+    names = [style.short(with_unit(name, result.units)) for name in shown]
+    matrix, ax = plain_correlations(result), _axes(ax)
     colours = colormaps["RdBu_r"].with_extremes(bad="0.8")
     image = ax.imshow(matrix, cmap=colours, vmin=-1, vmax=1, interpolation="nearest")
     if len(names) <= _MAX_LABELLED:

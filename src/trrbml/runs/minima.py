@@ -10,6 +10,7 @@ from trrbml.models.hierarchy import hierarchy, solver_again
 from trrbml.models.protocol import Model
 from trrbml.optimize.options import Options
 from trrbml.problem.problem import Problem
+from trrbml.problem.roughness import Roughness, chosen_weights
 from trrbml.runs.minimize import minimize
 from trrbml.runs.result import Result
 from trrbml.solvers.threads import one_blas_thread
@@ -82,6 +83,7 @@ class _ValleyTest:
     def __init__(self, problem: Problem, best: Result, method: str, options: Options) -> None:
         self._problem, self._box, self._best = problem, problem.box, best
         self._method, self._options = method, options
+        self._roughness = Roughness(problem.box, chosen_weights(problem))
 
     def joins(self, a: Result, b: Result, allowed: float = 0.0, splits: int = 0) -> bool:
         if not self._level(a, b):
@@ -139,6 +141,6 @@ class _ValleyTest:
         full = self._full
         try:
             with one_blas_thread():
-                return full.at(mu).value
+                return full.at(mu).value + self._roughness.value(mu)
         except Exception:  # No valley leads through a point without a solution.
             return math.inf

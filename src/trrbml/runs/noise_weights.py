@@ -11,6 +11,7 @@ from trrbml.models.joint import solutions
 from trrbml.models.protocol import Solution
 from trrbml.problem.parts import Part, parts, reading_count, states_noise, with_weights
 from trrbml.problem.problem import Problem
+from trrbml.problem.roughness import unpenalised
 from trrbml.uncertainty.rank import Identifiability
 
 _FIRST_RATIO, _LATER_RATIO = 4.0, 2.0
@@ -86,14 +87,17 @@ class _Noise:
         step = -root @ (solution.gradient @ root)
         slope = (solution.gradient - prior.gradient(mu)) @ step
         bend = step @ (hessian - prior.hessian(mu)) @ step
-        return float(self._misfit + slope + bend / 2) / self._freedom
+        freedom = self._freedom
+        if box.histories:  # This step is not smoothed, so each knot that it moves takes out one.
+            freedom = reading_count(self._problem) - root.shape[1]
+        if freedom < _LEAST_FREEDOM:
+            return self.plain
+        return float(self._misfit + slope + bend / 2) / freedom
 
 
 def _freedom(part: Part) -> int:
     """Count the readings beyond the parameters. The knots of a smoothed history take out few."""
-    box = part.problem.box
-    smoothed = sum(len(places) for history, places in box.histories.items() if history.smoothed)
-    return reading_count(part.problem) - box.size + smoothed
+    return reading_count(part.problem) - unpenalised(part.problem.box)
 
 
 def _has_estimable_noise(part: Part) -> bool:

@@ -19,6 +19,7 @@ from trrbml.runs.atomic import replacing
 from trrbml.runs.revisions import on_finer_grids
 from trrbml.solvers.threads import one_blas_thread
 from trrbml.uncertainty.assessment import LATER_ENTRIES, Assessment, assess, stated_entries
+from trrbml.uncertainty.histories import FittedHistory
 
 FORMAT = "trrbml result"
 VERSION = 2
@@ -54,7 +55,7 @@ class Result:
     x : numpy.ndarray
         The fitted parameters, in the problem's order.
     fun : float
-        The objective J at ``x``, on the full model.
+        The objective J at ``x``, on the full model, with the roughness penalty of any history.
     jac : numpy.ndarray
         The gradient of J at ``x``, on the full model.
     success : bool
@@ -68,7 +69,7 @@ class Result:
     nit : int
         The number of outer iterations.
     parameters : dict of str to float
-        The fitted parameters by name.
+        The fitted parameters by name. The knots of a history "q" are "q[0]", "q[1]" and so on.
     evaluations : dict of str to int
         The number of parameter points evaluated on the full-order model ("fom"), the reduced
         basis model ("rb") and the kernel model ("ml").
@@ -103,6 +104,8 @@ class Result:
         The unit of each parameter, constant and derived quantity that states one.
     weights : dict of str to float
         The factor of each experiment's objective in a `joint` problem; otherwise empty.
+    histories : dict of str to FittedHistory
+        Each unknown history, with its ``times``, ``values`` and ``stderr``.
 
     Examples
     --------
@@ -199,6 +202,11 @@ class Result:
         """
         return self._stated("weights")
 
+    @property
+    def histories(self) -> dict[str, FittedHistory]:
+        """Each unknown history is given by name, with the standard error at each of its knots."""
+        return self._assessed().histories
+
     def _stated(self, entry: str) -> dict[str, Any]:
         if self.problem is None:
             return getattr(self._assessed(), entry)
@@ -260,6 +268,8 @@ class Result:
         record = {key: self[key] for key in self if key not in ("problem", "x", "fun")}
         if not self.grid:  # A result of release 0.1.0 is written as it was read.
             record = {key: v for key, v in record.items() if key not in LATER_ENTRIES or v}
+        if self.histories:
+            record["histories"] = {name: vars(each) for name, each in self.histories.items()}
         record["history"] = [step.to_json() for step in self.history]
         header = {"format": FORMAT, "version": VERSION if self.derived else 1}
         return _json_value(header | {"objective": self.fun} | record)

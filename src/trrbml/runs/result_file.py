@@ -11,8 +11,10 @@ import numpy as np
 from trrbml.errors import InputError, file_errors
 from trrbml.limits import check_memory
 from trrbml.optimize.history import Step
+from trrbml.problem.parameters import History
 from trrbml.runs.result import FORMAT, VERSION, Result
 from trrbml.uncertainty.assessment import Assessment
+from trrbml.uncertainty.histories import FittedHistory
 
 JSON_MEMORY_PER_BYTE = 10.0
 """Parsed JSON takes about this many times the size of its file."""
@@ -40,6 +42,12 @@ class _Grid(msgspec.Struct):
     effect: dict[str, float | None] | None
 
 
+class _History(msgspec.Struct):
+    times: list[float]
+    values: list[float]
+    stderr: list[_Size | None]
+
+
 class _Record(msgspec.Struct):
     objective: float | None
     jac: list[float | None]
@@ -63,6 +71,7 @@ class _Record(msgspec.Struct):
     derived: dict[str, float | None] = {}
     units: dict[str, str] = {}
     weights: dict[str, _Size] = {}
+    histories: dict[str, _History] = {}
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -126,6 +135,10 @@ def _result(record: _Record) -> Result:
     grid = msgspec.to_builtins(values.pop("grid"))
     derived = {name: _number(value) for name, value in values.pop("derived").items()}
     plain = {key: values.pop(key) for key in ("warnings", "rms", "units", "weights")}
+    plain["histories"] = {
+        name: _history(name, each, record.parameters)
+        for name, each in values.pop("histories").items()
+    }
     assessment = Assessment(stderr, correlation, grid=grid, derived=derived, **plain)
     values.update(
         x=np.array(list(record.parameters.values())),
@@ -137,6 +150,15 @@ def _result(record: _Record) -> Result:
         ],
     )
     return Result(**values, _assessment=assessment)
+
+
+def _history(name: str, stored: _History, parameters: dict[str, float]) -> FittedHistory:
+    history = History(name, tuple(stored.times), smoothed=False)
+    knots = [parameters.get(history.knot(index)) for index in range(len(stored.times))]
+    if len(knots) < 2 or knots != stored.values or len(stored.stderr) != len(knots):
+        raise InputError(f"its entries disagree about the history {name!r}")
+    stderr = [np.inf if error is None else error for error in stored.stderr]
+    return FittedHistory(np.array(stored.times), np.array(stored.values), np.array(stderr))
 
 
 def _number(value: float | None) -> float:

@@ -15,6 +15,7 @@ from trrbml.models.protocol import Course, Solution
 from trrbml.problem.parts import Part, parts, with_each
 from trrbml.problem.problem import Problem, adapted, refinement
 from trrbml.runs.noise_weights import NoiseWeights
+from trrbml.runs.smoothing_weights import SmoothingWeights
 
 Arrays = dict[str, np.ndarray]
 
@@ -38,7 +39,7 @@ class Setting(Protocol):
         """Return the problem with the setting that ``save`` gave; itself, if that is its own."""
 
 
-SETTINGS: tuple[Setting, ...] = (NoiseWeights(),)
+SETTINGS: tuple[Setting, ...] = NoiseWeights(), SmoothingWeights()
 
 
 def revised(problem: Problem, solution: Solution) -> Problem:

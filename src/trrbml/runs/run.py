@@ -12,8 +12,9 @@ from trrbml.optimize.history import Step
 from trrbml.optimize.methods import find_method
 from trrbml.optimize.optimiser import Optimiser
 from trrbml.optimize.options import Options
-from trrbml.problem.parts import parts
+from trrbml.optimize.smoothing import Smoother
 from trrbml.problem.problem import Problem
+from trrbml.problem.roughness import chosen_weights, with_chosen_weights
 from trrbml.runs import revisions
 from trrbml.runs.checkpoint import Saved
 from trrbml.runs.result import MESSAGES, Result
@@ -96,15 +97,15 @@ class Run:
             method=self._method,
             solver=tiers.models.full.solver,
             backend=tiers.models.full.backend,
-            problem=problem,
+            problem=with_chosen_weights(problem, tiers.roughness.weights),
         )
 
     def _new_optimiser(self, solver: str = "") -> Optimiser:
         began, problem = time.perf_counter(), self.problem
         solver = solver_again(problem, solver, self._options.solver)
         models = hierarchy(problem, solver, self._workers)
-        readings = [part.problem.experiment.observations for part in parts(problem)]
-        optimiser = find_method(self._method)(models, problem.box, self._options, readings)
+        smoother = Smoother(problem, None if self._revises else chosen_weights(problem))
+        optimiser = find_method(self._method)(models, problem.box, self._options, smoother)
         optimiser.tiers.timings["setup"] = time.perf_counter() - began
         return optimiser
 

@@ -211,8 +211,8 @@ def _under_common_settings(
     """Let the best result choose the settings, and have all go on under those."""
     for _ in range(_MOST_REVISIONS):
         converged = [result for result in results if result.success]
-        if not converged:
-            break
+        if not converged:  # Each keeps the settings that it has run under.
+            return problem, [_under_own_settings(problem, result) for result in results]
         best = min(converged, key=lambda result: result.fun)
         chosen = minimize(problem, best.x, method=best.method, options=options).problem
         assert chosen is not None
@@ -221,6 +221,13 @@ def _under_common_settings(
             break
         problem, results = revised, refit(revisions.held(revised), results)
     return problem, [replace(r, problem=problem) if r.problem else r for r in results]
+
+
+def _under_own_settings(problem: Problem, result: Result) -> Result:
+    if result.problem is None:
+        return result
+    settings = revisions.settings_of(result.problem)
+    return replace(result, problem=revisions.with_settings(problem, settings))
 
 
 def _refitted(
@@ -273,8 +280,11 @@ def _points(box: Box, starts: Any, seed: int) -> np.ndarray:
         return np.array([box.point_inside(f"starts[{i}]", point) for i, point in enumerate(given)])
     count = checks.count("starts", starts)
     check_count("starts", count, MAX_STARTS, "starts")
-    spread = _latin_hypercube(count - 1, box.to_unit(box.start), seed)
-    return np.array([box.start, *map(box.from_unit, spread)])
+    # The model is linear in a history, so no other start of its knots leads anywhere else.
+    spread, others = np.tile(box.to_unit(box.start), (count - 1, 1)), ~box.is_knot
+    spread[:, others] = _latin_hypercube(count - 1, box.to_unit(box.start)[others], seed)
+    points = (np.where(others, box.from_unit(x), box.start) for x in spread)
+    return np.array([box.start, *points])
 
 
 def _latin_hypercube(count: int, taken: np.ndarray, seed: int) -> np.ndarray:

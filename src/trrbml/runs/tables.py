@@ -6,11 +6,14 @@ from here. This module loads no numerical library, so that ``trrbml --help`` sta
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
+from statistics import median
 from typing import TYPE_CHECKING
 
 from trrbml.runs.numbers import number, with_error
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from trrbml.runs.minima import Minimum
     from trrbml.runs.result import Result
 
@@ -23,13 +26,44 @@ MAX_MINIMA = 10
 
 def result_tables(result: "Result", most_sensors: int | None = None) -> list[Table]:
     """Return those tables of a result that have any rows."""
-    found = [parameter_table(result), derived_table(result), sensor_table(result, most_sensors)]
-    return [table for table in (*found, weight_table(result)) if len(table) > 1]
+    found = [parameter_table(result), derived_table(result), history_table(result)]
+    found += [sensor_table(result, most_sensors), weight_table(result)]
+    return [table for table in found if len(table) > 1]
+
+
+def knot_names(result: "Result") -> dict[str, list[str]]:
+    """Return the names of each history's knots among the parameters."""
+    sizes = {name: len(history.times) for name, history in result.histories.items()}
+    return {name: [f"{name}[{i}]" for i in range(size)] for name, size in sizes.items()}
+
+
+def plain_parameters(result: "Result") -> dict[str, float]:
+    """Return the parameters that are not knots."""
+    knots = {knot for names in knot_names(result).values() for knot in names}
+    return {name: value for name, value in result.parameters.items() if name not in knots}
+
+
+def plain_correlations(result: "Result") -> "np.ndarray":
+    """Return the correlation matrix of those."""
+    plain = plain_parameters(result)
+    kept = [name in plain for name in result.parameters]
+    return result.correlation[kept][:, kept]
+
+
+def history_table(result: "Result") -> Table:
+    """Return each history's number of knots, its extremes and its median standard error."""
+    rows = [
+        [with_unit(name, result.units), str(len(each.times))]
+        + [number(float(extreme(each.values))) for extreme in (min, max)]
+        + [number(float(median(each.stderr)), 2)]
+        for name, each in result.histories.items()
+    ]
+    return [["History", "Knots", "Lowest", "Highest", "Median standard error"], *rows]
 
 
 def parameter_table(result: "Result") -> Table:
     """Return each parameter's value, standard error and relative standard error."""
-    return _with_errors("Parameter", result.parameters, result)
+    return _with_errors("Parameter", plain_parameters(result), result)
 
 
 def derived_table(result: "Result") -> Table:
@@ -73,14 +107,20 @@ def sensor_table(result: "Result", limit: int | None = None) -> Table:
 def grid_table(result: "Result", label: Callable[[str], str] = str) -> Table:
     """Return how far an exact solution would move each parameter, for each checked grid.
 
-    In a joint fit, ``label`` gives the full name of one experiment's grid.
+    A history has the shift of the knot that moves most. In a joint fit, ``label`` gives
+    the full name of one experiment's grid.
     """
     grids = {name: result.grid.get(label(name), {}) for name in ("time", "mesh")}
     effects = {name: grid["effect"] for name, grid in grids.items() if grid.get("effect")}
+
+    def largest(effect: dict[str, float | None], names: list[str]) -> str:
+        shifts = [shift for name in names if (shift := effect[name]) is not None]
+        return f"{max(shifts, key=abs):+.1e}" if shifts else ""
+
+    groups = {name: [name] for name in plain_parameters(result)} | knot_names(result)
     rows = [
-        [with_unit(name, result.units)]
-        + ["" if e[name] is None else f"{e[name]:+.1e}" for e in effects.values()]
-        for name in result.parameters
+        [with_unit(name, result.units), *(largest(e, names) for e in effects.values())]
+        for name, names in groups.items()
     ]
     titles = [f"Effect of the {'time grid' if name == 'time' else name}" for name in effects]
     return [["Parameter", *titles], *rows] if effects else []
@@ -88,14 +128,14 @@ def grid_table(result: "Result", label: Callable[[str], str] = str) -> Table:
 
 def minima_table(minima: Sequence["Minimum"]) -> Table:
     """Return the objective, the number of starts and the parameters of the lowest minima."""
+    best = [minimum.result for minimum in minima[:1]]
+    titles = {name: with_unit(name, r.units) for r in best for name in plain_parameters(r)}
     rows = [
         [str(rank), number(minimum.result.fun, 7), str(minimum.count)]
-        + [number(value, 5) for value in minimum.result.parameters.values()]
+        + [number(minimum.result.parameters[name], 5) for name in titles]
         for rank, minimum in enumerate(minima[:MAX_MINIMA], 1)
     ]
-    best = [minimum.result for minimum in minima[:1]]
-    names = [with_unit(name, result.units) for result in best for name in result.parameters]
-    return [["Minimum", "Objective", "Starts", *names], *rows]
+    return [["Minimum", "Objective", "Starts", *titles.values()], *rows]
 
 
 def printable(text: str) -> str:

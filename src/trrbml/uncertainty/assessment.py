@@ -12,6 +12,7 @@ from trrbml.problem.problem import Problem
 from trrbml.solvers.threads import one_blas_thread
 from trrbml.uncertainty.fit import Fit
 from trrbml.uncertainty.grids import GridCheck
+from trrbml.uncertainty.histories import FittedHistory, fitted_histories
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class Assessment:
     derived: dict[str, float] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     weights: dict[str, float] = field(default_factory=dict)
+    histories: dict[str, FittedHistory] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         lacking: dict[str, Any] = {name: {} for name in LATER_ENTRIES}
@@ -39,7 +41,7 @@ class Assessment:
         return cls(stderr, np.full((len(names),) * 2, np.nan), warnings, {}, **stated)
 
 
-LATER_ENTRIES = "grid", "derived", "units", "weights"
+LATER_ENTRIES = "grid", "derived", "units", "weights", "histories"
 """The results of release 0.1.0 lack these."""
 
 
@@ -67,6 +69,7 @@ def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> A
                 fit = arrived if arrived.value <= fit.value + fit.negligible_gain else fit
     except InputError as error:
         notes.append(f"The standard errors could not be computed: {error}.")
+        stated["histories"] = fitted_histories(problem.box, mu, np.full(len(mu), np.inf))
         return Assessment.undetermined(problem.box.names, notes, **stated)
     rms, summaries = dict[str, float](), dict[str, dict[str, Any]]()
     misfits, coarse = list[str](), list[str]()
@@ -78,4 +81,5 @@ def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> A
         coarse += map(label, grids.warnings)
     notes += [*fit.warnings, *misfits, *fit.on_bounds(), *coarse]
     stderr = problem.box.by_name(fit.stderr) | fit.derived_errors
+    stated["histories"] = fitted_histories(problem.box, mu, fit.stderr)
     return Assessment(stderr, fit.correlation, notes, rms, summaries, **stated)

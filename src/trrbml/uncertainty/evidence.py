@@ -7,7 +7,7 @@ covariance, as S' W times the residuals is the score.
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -33,6 +33,13 @@ class Mismatch:
     """Its residuals over the stated sigma, or None if it is their course that is systematic."""
 
 
+class Smoothing(NamedTuple):
+    """What the histories' roughness penalty adds to the matrix G and to the score."""
+
+    gram: np.ndarray
+    score: np.ndarray
+
+
 class Evidence(Protocol):
     """The residuals and sensitivities of a fit, reduced to what the standard errors need."""
 
@@ -46,12 +53,15 @@ class Evidence(Protocol):
     """The smallest change of the outputs that the model resolves, in the norm of W."""
     rms: dict[str, float]
 
-    def score_covariance(self, root: np.ndarray) -> tuple[np.ndarray, list[Mismatch]]:
+    def score_covariance(
+        self, root: np.ndarray, smoothing: Smoothing | None
+    ) -> tuple[np.ndarray, list[Mismatch]]:
         """Return the score's covariance, and the sensors that the model does not fit.
 
         ``root @ root.T`` inverts G for the parameters that are free to move. Whatever these could
         still take out of the residuals is not noise: the penalty or the optimiser's tolerance has
-        left it there.
+        left it there. But a ``smoothing`` is part of the model: the root then includes it, and so
+        does that refit.
         """
 
 

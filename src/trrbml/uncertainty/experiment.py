@@ -4,8 +4,10 @@ import numpy as np
 
 from trrbml.models.hierarchy import experiment_model
 from trrbml.problem.parts import Part, states_noise
+from trrbml.problem.roughness import Roughness
 from trrbml.uncertainty import fields, wording
-from trrbml.uncertainty.evidence import Evidence, Mismatch
+from trrbml.uncertainty.evidence import Evidence, Mismatch, Smoothing
+from trrbml.uncertainty.histories import seen_directions
 from trrbml.uncertainty.misfit import Misfit
 from trrbml.uncertainty.rank import Identifiability
 from trrbml.uncertainty.sensors import SensorEvidence
@@ -22,14 +24,19 @@ class ExperimentFit:
     It keeps only small arrays, so that the next model has room.
     """
 
-    def __init__(self, part: Part, all_mu: np.ndarray, solver: str) -> None:
+    def __init__(self, part: Part, all_mu: np.ndarray, solver: str, roughness: Roughness) -> None:
         problem, mu = part.problem, all_mu[part.places]
         observations = problem.experiment.observations
         # Any solver gives the same solution, and "auto" is never slower than marching.
         repeats = solver == "krylov" and problem.experiment.scheme.uniform
         self.part, self.mu, self.solver = part, mu, solver if repeats else "auto"
         solution = experiment_model(problem, self.solver).at(mu)
-        kind = fields.FieldEvidence if fields.suits(observations) else SensorEvidence
+        self._smoothing: Smoothing | None = None
+        if roughness and (own := roughness.matrix[np.ix_(part.places, part.places)]).any():
+            score = roughness.gradient(all_mu)[part.places] / 2
+            self._smoothing = Smoothing(own / part.weight, score / part.weight)
+        is_field = fields.suits(observations) and not problem.box.histories
+        kind = fields.FieldEvidence if is_field else SensorEvidence
         self.evidence: Evidence = kind(observations, solution.linearise())
         evidence = self.evidence
         self.sensors = evidence.sensors if isinstance(evidence, SensorEvidence) else []
@@ -58,17 +65,20 @@ class ExperimentFit:
         for its noise. If too few residuals are left, the ``pooled`` variance of all serves.
         """
         evidence, root = self.evidence, self._root(moving[self.part.places])
-        if self.part.name and evidence.count < root.shape[1] + _LEAST_FREEDOM:
+        fitted = np.vdot(root, evidence.gram @ root) if self._smoothing else root.shape[1]
+        if self.part.name and evidence.count < fitted + _LEAST_FREEDOM:
             if not states_noise(self.part.problem):
                 self.warnings.append(wording.borrowed_noise(evidence.count))
                 return (pooled / self.part.weight + evidence.resolution**2) * evidence.gram
             root = root[:, :0]
-        covariance, self._mismatches = evidence.score_covariance(root)
+        covariance, self._mismatches = evidence.score_covariance(root, self._smoothing)
         return covariance + evidence.resolution**2 * evidence.gram  # The error without noise.
 
     def study_misfit(self, with_causes: bool) -> None:
         """Look into what ``score_covariance`` has found in the residuals."""
         root = self._root(np.ones(len(self.mu), bool)) if with_causes else None
+        if root is not None and self._smoothing:
+            root = seen_directions(root, self.evidence.gram)
         self.misfit = Misfit(self.part.problem, self.mu, self.evidence, root, self._mismatches)
 
     def beyond_own_step(self, move: np.ndarray) -> np.ndarray:
@@ -76,4 +86,5 @@ class ExperimentFit:
         return -2 * (self.evidence.gram @ move + self.evidence.score)
 
     def _root(self, moving: np.ndarray) -> np.ndarray:
-        return Identifiability(self.evidence.gram * moving * moving[:, None], self.accuracy).root
+        gram = self.evidence.gram + (self._smoothing.gram if self._smoothing else 0.0)
+        return Identifiability(gram * moving * moving[:, None], self.accuracy).root

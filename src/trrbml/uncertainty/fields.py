@@ -17,6 +17,7 @@ from trrbml.uncertainty.evidence import (
     NEGLIGIBLE,
     UNRESOLVED,
     Mismatch,
+    Smoothing,
     resolution,
     sketch,
 )
@@ -54,7 +55,10 @@ class FieldEvidence:
         residual = self._residual(linear.outputs).orthonormal_in_time()
         self.rms = {ALL_OUTPUTS: float(np.linalg.norm(residual.space)) / math.sqrt(self.count)}
 
-    def score_covariance(self, root: np.ndarray) -> tuple[np.ndarray, list[Mismatch]]:
+    def score_covariance(
+        self, root: np.ndarray, smoothing: Smoothing | None
+    ) -> tuple[np.ndarray, list[Mismatch]]:
+        assert smoothing is None
         if self._squares <= (_ROUNDING * self.resolution) ** 2:  # No noise to study: bound it.
             return self._squares * self.gram, []
         outputs, step = self._outputs, -root @ (self.score @ root)

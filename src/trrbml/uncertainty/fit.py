@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
-from trrbml.uncertainty import wording
+from trrbml.problem.roughness import NoiseLevel, Roughness, chosen_weights, unpenalised
+from trrbml.uncertainty import histories, wording
 from trrbml.uncertainty.agreement import Contribution, worst_disagreement
 from trrbml.uncertainty.evidence import NEGLIGIBLE
 from trrbml.uncertainty.experiment import ExperimentFit
-from trrbml.uncertainty.rank import Identifiability, groups
+from trrbml.uncertainty.rank import Confounding, Identifiability, groups
 
 _NEAR_BOUND = 1e-6
 """The optimiser may stop this share of a parameter's scale short of a bound."""
@@ -21,34 +23,44 @@ _FAR_FROM_OPTIMUM = 10.0
 """A point is far from the optimum if a step would gain so many times what is negligible."""
 _NEARLY_CONFOUNDED, _POOR = 0.99, 0.25
 """Such a correlation deserves a warning once the errors reach such a share of the values."""
+_LEANING = 2.0
+"""A parameter leans on a history's smoothing if its error would be so much larger without it."""
+_LEAST_FREEDOM = 4
+"""A smoothed history must leave so many degrees of freedom, or its noise cannot be estimated."""
 
 
 class Fit:
     """The standard errors of the parameters and the derived quantities, and the warnings on them.
 
     The experiments' noise is independent, so their Gram matrices and their scores' covariances add.
+    The roughness L of a history counts like further readings, which say that it is smooth, with
+    noise of the variance v. That gives the covariance H^-1 (S' W C W S + v L) H^-1 with H = G + L,
+    whose second term is the bias of the smoothing (Wahba, 1983; Nychka, 1988).
     """
 
     def __init__(self, problem: Problem, mu: np.ndarray, solver: str) -> None:
         self.problem, self.mu, self.names, box = problem, mu, problem.box.names, problem.box
+        self.box, self._roughness = box, Roughness(box, chosen_weights(problem))
         self.experiments: list[ExperimentFit] = []
         for part in parts(problem):
             with part.naming():
-                self.experiments.append(ExperimentFit(part, mu, solver))
-        self.gram = self._spread(lambda each: each.evidence.gram)
-        self.gradient = self._spread(lambda each: each.gradient)
+                self.experiments.append(ExperimentFit(part, mu, solver, self._roughness))
+        self._data_gram = self._spread(lambda each: each.evidence.gram)
+        self.gram = self._data_gram + self._roughness.matrix
+        self.gradient = self._spread(lambda each: each.gradient) + self._roughness.gradient(mu)
         self.penalty = self._spread(lambda each: each.penalty)
         self.accuracy = np.sqrt(self._spread(lambda each: each.accuracy**2))
         self.count = sum(each.evidence.count for each in self.experiments)
-        self.value = self._total(lambda each: each.value)
+        self.value = self._total(lambda each: each.value) + self._roughness.value(mu)
         squared_outputs = self._total(lambda each: each.squared_outputs)
         largest = max(squared_outputs, self._total(lambda each: each.reducible))
         variance = self._total(lambda each: each.noise_variance) / len(self.experiments)
         self.negligible_gain = variance + NEGLIGIBLE**2 * squared_outputs
+        self._squared_outputs = squared_outputs
         with np.errstate(divide="ignore", invalid="ignore"):
             self.scales = np.fmin(box.slopes(mu), np.sqrt((largest or np.inf) / np.diag(self.gram)))
             """The range, or else the change that would double the outputs, if that is less."""
-        self.negligible = NEGLIGIBLE * np.maximum(np.abs(mu), NEGLIGIBLE * self.scales)
+        self.negligible = NEGLIGIBLE * np.maximum(box.magnitudes(mu), NEGLIGIBLE * self.scales)
         self.free = (box.lower < mu) & (mu < box.upper)
         self.step = self.move(self.gradient)
         """The Gauss-Newton step that the fit has left untaken."""
@@ -57,10 +69,10 @@ class Fit:
         self.correlation = np.full((box.size, box.size), np.nan)
         self.derived_errors = dict.fromkeys(problem.quantities.derived, math.inf)
         self.warnings: list[str] = []
-        if self.count > box.size:
+        if self.count > unpenalised(box):
             self._find_errors()
         else:
-            self.warnings.append(wording.too_few(self.count, box.names))
+            self.warnings.append(wording.too_few(self.count, box.labels))
         self.warnings[:0] = [e.part.label(text) for e in self.experiments for text in e.warnings]
 
     def misfit_warnings(self, experiment: ExperimentFit, coarse: bool) -> list[str]:
@@ -80,10 +92,23 @@ class Fit:
 
     def on_bounds(self) -> list[str]:
         box, mu = self.problem.box, self.mu
-        return [
+        sentences = [
             wording.on_bound(box.names[i], "lower" if mu[i] <= box.lower[i] else "upper", mu[i])
-            for i in np.flatnonzero(~self.free)
+            for i in np.flatnonzero(~self.free & ~box.is_knot)
         ]
+        for history, places in box.histories.items():
+            if len(held := places[~self.free[places]]) and self._are_held_back(held):
+                sentences.append(wording.history_on_bounds(history, len(held)))
+        return sentences
+
+    def _are_held_back(self, knots: np.ndarray) -> bool:
+        """Tell whether the data ask for more than the bounds allow. A flux may rest at zero."""
+        moving = self.free.copy()
+        moving[knots] = True
+        gain = float(np.square(self.gradient @ self._root(moving, self.penalty)).sum()) / 4
+        variance = NoiseLevel(self.problem).variance(self.value - gain, self._squared_outputs)
+        visible = gain > NEGLIGIBLE**2 * self._squared_outputs
+        return visible and histories.is_beyond_chance(gain, variance, len(knots))
 
     def _onto_bounds(self) -> np.ndarray:
         """Return the point, with those parameters on a bound that a last small step takes there."""
@@ -94,23 +119,19 @@ class Fit:
 
     def _find_errors(self) -> None:
         box, rank = self.problem.box, Identifiability(self.gram, self.accuracy)
-        self.warnings += [
-            wording.without_effect(box.names[index])
-            for index in np.flatnonzero(rank.without_effect)
-        ]
-        self.warnings += [
-            wording.confounded(confounding, box.names, self.mu)
-            for confounding in rank.confoundings()
-        ]
+        self._warn_of_unidentifiable(rank)
         free = self._root(self.free, 0.0)
         # Short of the optimum, the residuals count as they are, not as a refit would leave them.
         gain = -float(self.gradient @ self.step) / 2
         contributions = self._contributions(gain <= _FAR_FROM_OPTIMUM * self.negligible_gain)
-        score_covariance = np.sum([each.covariance for each in contributions], axis=0)
-        root = rank.root
+        score_covariance = noise = np.sum([each.covariance for each in contributions], axis=0)
+        if self._roughness:
+            variance = NoiseLevel(self.problem).variance(self.value, self._squared_outputs)
+            score_covariance = noise + variance * self._roughness.matrix
+        root, scalars = rank.root, rank.identifiable & ~box.is_knot
         data_errors, correlation = _errors(root, score_covariance, rank.identifiable)
         self.stderr, self.correlation = data_errors, correlation
-        self._warn_of_weak(rank.identifiable)
+        self._warn_of_weak(scalars)
         unbiased = True
         if any(each.part.problem.prior for each in self.experiments):
             root = self._root(~rank.without_effect, self.penalty)
@@ -118,17 +139,53 @@ class Fit:
             self.stderr = np.where(data_errors > box.upper - box.lower, data_errors, errors)
             shifts = free @ (self._spread(lambda each: each.penalty_gradient) @ free) / 2
             biased = np.abs(shifts) > np.maximum(data_errors, self.negligible)
-            for i in np.flatnonzero(rank.identifiable & (biased | (2 * errors < data_errors))):
+            for i in np.flatnonzero(scalars & (biased | (2 * errors < data_errors))):
                 self.warnings.append(wording.penalised(box.names[i], shifts[i], data_errors[i]))
             unbiased = not biased.any()
-        self._find_derived_errors(rank, root, score_covariance)
-        self._warn_of_disagreement(contributions, rank)
+        self.derived_errors |= self._derived_errors(rank, root, score_covariance)
+        undefined = (name for name in self.derived_errors if name not in self._derived_gradients)
+        self.warnings += map(wording.undefined, undefined)
+        seen = rank.root
+        if self._roughness:
+            seen = histories.seen_directions(rank.root, self._data_gram)
+            self._distrust_smoothing(rank, noise)
+        self.warnings += histories.poorly_fixed(box, self.mu, self.stderr, self.negligible)
+        self._warn_of_disagreement(contributions, rank.identifiable, seen)
         for experiment in self.experiments:
             # Where a penalty holds the fit away from the data, no linear step can tell a cause.
             experiment.study_misfit(with_causes=unbiased)
 
+    def _warn_of_unidentifiable(self, rank: Identifiability) -> None:
+        box = self.box
+        for index in np.flatnonzero(rank.without_effect & ~box.is_knot):
+            self.warnings.append(wording.without_effect(box.names[index]))
+        for confounding in rank.confoundings():
+            if (knots := box.is_knot[confounding.members]).any():
+                confounding = Confounding(confounding.members, None)
+            if not knots.all() or len({box.labels[i] for i in confounding.members}) > 1:
+                self.warnings.append(wording.confounded(confounding, box.labels, self.mu))
+
+    def _distrust_smoothing(self, rank: Identifiability, noise: np.ndarray) -> None:
+        """Give all but the knots the errors that the data leave, if the histories may be rough."""
+        box = self.box
+        left = self.count - np.vdot(rank.root, self._data_gram @ rank.root)
+        if left < _LEAST_FREEDOM and not NoiseLevel(self.problem).stated:
+            self.warnings.append(wording.noise_unknown(box.histories))
+        if box.is_knot.all():
+            return
+        alone = Identifiability(self._data_gram, self.accuracy)
+        errors = np.where(box.is_knot, 0.0, _errors(alone.root, noise, alone.identifiable)[0])
+        leaning = errors > np.maximum(_LEANING * self.stderr, self.negligible)
+        if leaning.any():
+            names = [box.names[index] for index in np.flatnonzero(leaning)]
+            self.warnings.append(wording.leaning(names, box.histories))
+        self.stderr = np.maximum(self.stderr, errors)
+        for name, error in self._derived_errors(alone, alone.root, noise).items():
+            self.derived_errors[name] = max(self.derived_errors[name], error)
+
     def _contributions(self, refit: bool) -> list[Contribution]:
-        pooled = self._total(lambda each: each.squared_residuals) / (self.count - len(self.mu))
+        freedom = self.count - unpenalised(self.box)
+        pooled = self._total(lambda each: each.squared_residuals) / freedom
         contributions = []
         for experiment in self.experiments:
             part, evidence = experiment.part, experiment.evidence
@@ -137,29 +194,40 @@ class Fit:
             contributions.append(Contribution(*map(part.spread, terms)))
         return contributions
 
-    def _find_derived_errors(
-        self, rank: Identifiability, root: np.ndarray, score_covariance: np.ndarray
-    ) -> None:
-        """Propagate the errors by the exact gradients. ``root`` includes any penalty."""
-        box, values = self.problem.box, self.problem.box.by_name(self.mu)
+    @cached_property
+    def _derived_gradients(self) -> dict[str, np.ndarray]:
+        """The exact gradient of each derived quantity that has one."""
+        box, values, found = self.box, self.box.by_name(self.mu), {}
         for name, formula in self.problem.quantities.derived.items():
             gradient, slopes = np.zeros(box.size), formula.gradient(values)
             gradient[[box.places[each] for each in slopes]] = list(slopes.values())
-            if not np.isfinite([formula.value(values), *gradient]).all():
-                self.warnings.append(wording.undefined(name))
-            elif rank.identifies(gradient):
+            if np.isfinite([formula.value(values), *gradient]).all():
+                found[name] = gradient
+        return found
+
+    def _derived_errors(
+        self, rank: Identifiability, root: np.ndarray, score_covariance: np.ndarray
+    ) -> dict[str, float]:
+        """Propagate the errors by the gradients. ``root`` includes any penalty."""
+        errors = dict.fromkeys(self._derived_gradients, math.inf)
+        for name, gradient in self._derived_gradients.items():
+            if rank.identifies(gradient):
                 by_score = (each @ (gradient @ each) for each in (rank.root, root))
                 alone, held = (math.sqrt(abs(row @ score_covariance @ row)) for row in by_score)
                 # As for a parameter, a penalty must not hide that the data say nothing.
-                width = np.abs(gradient) @ (box.upper - box.lower)
-                self.derived_errors[name] = alone if alone > width else held
+                width = np.abs(gradient) @ (self.box.upper - self.box.lower)
+                errors[name] = alone if alone > width else held
+        return errors
 
-    def _warn_of_disagreement(self, found: list[Contribution], rank: Identifiability) -> None:
-        negligible = np.where(rank.identifiable, self.negligible, np.inf)
-        if worst := worst_disagreement(found, rank.root, negligible):
+    def _warn_of_disagreement(
+        self, found: list[Contribution], identifiable: np.ndarray, root: np.ndarray
+    ) -> None:
+        negligible = np.where(identifiable, self.negligible, np.inf)
+        if worst := worst_disagreement(found, root, negligible):
+            shown = histories.worst_knots(self.box, np.abs(worst.shifts))
             moves = [
                 (self.names[i], worst.shifts[i], worst.errors[i])
-                for i in np.flatnonzero(worst.shifts)
+                for i in np.flatnonzero(worst.shifts * shown)
             ]
             name = self.experiments[worst.experiment].part.name
             self.warnings.append(wording.disagreement(name, moves))

@@ -6,11 +6,13 @@ import numpy as np
 
 from trrbml.errors import InputError
 from trrbml.models.hierarchy import experiment_model
+from trrbml.problem.parameters import Box
 from trrbml.problem.problem import refined, refinement
 from trrbml.problem.refinement import GridError
 from trrbml.uncertainty import wording
 from trrbml.uncertainty.evidence import NEGLIGIBLE
 from trrbml.uncertainty.experiment import ExperimentFit
+from trrbml.uncertainty.histories import worst_knots
 
 _NOISELESS, _NOISELESS_SHIFT = 1e-5, 1e-2
 """Errors below the first share of a value mean data without noise, which no grid could meet. The
@@ -20,6 +22,7 @@ grid may then shift the value by the second share."""
 class Fit(Protocol):
     """A fitted point with its errors."""
 
+    box: Box
     names: tuple[str, ...]
     stderr: np.ndarray
     free: np.ndarray
@@ -79,7 +82,7 @@ class GridCheck:
         # A plain misfit inflates the errors, so a grid that causes it is too coarse anyway.
         misfit = experiment.misfit and experiment.misfit.is_plain
         if misfit and not moves and self._explains(error, shifts[experiment.part.places]):
-            moves = list(zip(fit.names, np.abs(shifts), fit.stderr, strict=True))
+            moves = self._moves(shifts, worst_knots(fit.box, np.abs(shifts)))
         if moves:
             self.coarse, description = True, self.summary[name]["description"]
             self.warnings.append(wording.coarse_grid(name, description, moves, error.automatic))
@@ -101,5 +104,9 @@ class GridCheck:
         """Return the name, the shift and the error of each parameter that moves too far."""
         errors, sizes = self._fit.stderr, self._fit.negligible / NEGLIGIBLE
         allowed = sizes * np.where(errors < _NOISELESS * sizes, _NOISELESS_SHIFT, NEGLIGIBLE)
-        moved = np.flatnonzero(np.abs(shifts) > np.maximum(errors, allowed))
-        return [(self._fit.names[i], abs(shifts[i]), errors[i]) for i in moved]
+        excess = np.abs(shifts) - np.maximum(errors, allowed)
+        return self._moves(shifts, (excess > 0) & worst_knots(self._fit.box, excess))
+
+    def _moves(self, shifts: np.ndarray, shown: np.ndarray) -> list[tuple[str, float, float]]:
+        names, errors = self._fit.names, self._fit.stderr
+        return [(names[i], abs(shifts[i]), errors[i]) for i in np.flatnonzero(shown)]

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from trrbml.limits import check_memory
-from trrbml.linalg.field import Field
+from trrbml.linalg.field import Field, Stack
 from trrbml.models.protocol import Linearisation
 from trrbml.problem.losses import robust
 from trrbml.problem.observations import Observations, Series
@@ -78,6 +78,12 @@ def sensors_of(observations: Observations, linear: Linearisation) -> Iterator[Se
     fields, steps = [*linear.derivatives, linear.outputs], observations.scheme.steps
     readings = sum(len(table.times) * len(table.columns) for table in observations.tables)
     check_memory("sensors", 8.0 * len(fields) * (_WORKING_COPIES * readings + 2 * steps))
+    if isinstance(linear.derivatives, Stack):
+        outputs = linear.outputs.dense()
+        for series in observations.series():
+            columns = np.c_[linear.derivatives.array[series.output], outputs[:, series.output]]
+            yield Sensor(observations, series, linear.axis.expand(columns))
+        return
     length, expanded = 1 + _BLOCK_ENTRIES // (steps * len(fields)), None
     for series in observations.series():
         number, place = divmod(series.output, length)

@@ -13,6 +13,7 @@ from trrbml.uncertainty.evidence import (
     NEGLIGIBLE,
     UNRESOLVED,
     Mismatch,
+    Smoothing,
     resolution,
 )
 from trrbml.uncertainty.noise import Noise, Residuals, estimate, long_run_variance
@@ -63,8 +64,10 @@ class SensorEvidence:
             sum(s.weight * float(s.scales @ s.scales) * offsets[s.index] ** 2 for s in every),
         )
 
-    def score_covariance(self, root: np.ndarray) -> tuple[np.ndarray, list[Mismatch]]:
-        weights, root, residuals, pooled = self._refit(root)
+    def score_covariance(
+        self, root: np.ndarray, smoothing: Smoothing | None
+    ) -> tuple[np.ndarray, list[Mismatch]]:
+        weights, root, residuals, pooled = self._refit(root, smoothing)
         whitened, mismatches = [], []
         for sensor, weight, residual in zip(self.sensors, weights, residuals, strict=True):
             changes = sensor.changes @ root
@@ -81,7 +84,9 @@ class SensorEvidence:
             whitened.append(coupling.Whitened.of(residual, sensor.influence, noise))
         return coupling.score_covariance(whitened), mismatches
 
-    def _refit(self, root: np.ndarray) -> tuple[list[float], np.ndarray, list[np.ndarray], float]:
+    def _refit(
+        self, root: np.ndarray, smoothing: Smoothing | None
+    ) -> tuple[list[float], np.ndarray, list[np.ndarray], float]:
         """Return the weights, root and residuals of a linear refit, and the pooled variance.
 
         It weighs each sensor by its own noise. Otherwise the error that a noisy sensor causes in
@@ -90,20 +95,26 @@ class SensorEvidence:
         sensors, size = self.sensors, root.shape[1]
         changes = [sensor.changes @ root for sensor in sensors]
         weights, pooled = [sensor.weight for sensor in sensors], 0.0
-        fewest = _FEWEST_TO_WEIGH + _READINGS_PER_PARAMETER * size
+        held = Smoothing(np.zeros((size, size)), np.zeros(size))
+        if smoothing:
+            held = Smoothing(root.T @ smoothing.gram @ root, smoothing.score @ root)
+        fitted = size - float(np.trace(held.gram))  # The effective number of parameters.
+        fewest = _FEWEST_TO_WEIGH + _READINGS_PER_PARAMETER * fitted
+        own = [(x.T @ x, s.residual @ x) for s, x in zip(sensors, changes, strict=True)]
         reweighed = [i for i, s in enumerate(sensors) if not s.sigma and len(s.times) > fewest]
         for sweep in range(_SWEEPS if reweighed and len(sensors) > 1 else 1):
-            gram, score = np.zeros((size, size)), np.zeros(size)
-            for sensor, weight, change in zip(sensors, weights, changes, strict=True):
-                gram += weight * change.T @ change
-                score += weight * sensor.residual @ change
+            gram, score = held.gram.copy(), held.score.copy()
+            for weight, (own_gram, own_score) in zip(weights, own, strict=True):
+                gram += weight * own_gram
+                score += weight * own_score
             values, vectors = np.linalg.eigh(gram)
             turn = vectors / np.sqrt(np.maximum(values, _ROUNDING * values.max(initial=0)))
             step = turn @ (score @ turn)
             residuals = [s.residual - x @ step for s, x in zip(sensors, changes, strict=True)]
             used = list(weights)
             if sweep == 0:
-                pooled = float(np.dot(weights, [r @ r for r in residuals])) / (self.count - size)
+                pooled = float(np.dot(weights, [r @ r for r in residuals]))
+                pooled /= max(self.count - fitted, 1)
             for index in reweighed if pooled else ():
                 least = _LEAST_VARIANCE * pooled / sensors[index].weight
                 weights[index] = pooled / max(long_run_variance(residuals[index]), least)

@@ -31,6 +31,8 @@ _COEFFICIENT_ROUNDING, _SOLVER_ERROR = 1e-13, 1e-10
 _PLAINLY_WRONG = 1e-3
 """A derivative that is off by this share voids a certificate."""
 _OBJECTIVE = "objective"
+_GOLDEN = (math.sqrt(5) - 1) / 2
+"""The fractional parts of its multiples are spread evenly, and never round."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,8 @@ def taylor_test(problem: Problem, mu: Any = None, *, solver: str = "auto") -> Ta
     """Check the gradient of each ``Coefficient``, and then of the objective, by each parameter.
 
     The remainder f(mu + h) - f(mu) - h f'(mu) has order 2 in h if the gradient is right, and order
-    1 if it is wrong. The objective takes up to nine full solves for each parameter.
+    1 if it is wrong. The objective takes up to nine full solves for each parameter, and as many
+    for all the knots of a history together.
 
     Parameters
     ----------
@@ -149,7 +152,7 @@ def taylor_test(problem: Problem, mu: Any = None, *, solver: str = "auto") -> Ta
     box = problem.box
     if box.size == 0:
         raise InputError("parameters: there are none to test")
-    uneven = 0.3 + 0.4 * (np.arange(1, box.size + 1) * (math.sqrt(5) - 1) / 2 % 1)
+    uneven = 0.3 + 0.4 * (np.arange(1, box.size + 1) * _GOLDEN % 1)
     # In a range that leaves the order of magnitude open, the point stays near the start.
     default, near = box.from_unit(uneven), box.clip((0.7 + uneven) * box.start)
     astray = box.open_ended & (near != 0) & (np.abs(default) > _WIDENING * np.abs(near))
@@ -226,14 +229,17 @@ def _checks(
     """Check the derivatives of a function with the relative error ``accuracy``, plus ``floor``."""
     base = function(mu)
 
-    def check(index: int, scale: float) -> Check:
-        given, remainders, quotients = float(gradient[index]), list[float](), list[float]()
+    def check(places: np.ndarray, way: np.ndarray, scale: float) -> Check:
+        """Move the parameters at ``places`` by ``way`` times the move of the first."""
+        index, given = places[0], float(gradient[places] @ way)
+        size = float(np.abs(gradient[places] * mu[places]).sum())
+        remainders, quotients = list[float](), list[float]()
         for share in _STEPS:
             point = mu.copy()
-            point[index] += share * scale
+            point[places] += share * scale * way
             step, value = point[index] - mu[index], function(point)
             remainder = value - base - step * given
-            noise = accuracy * (abs(base) + abs(value) + abs(given * mu[index])) + floor
+            noise = accuracy * (abs(base) + abs(value) + size) + floor
             if abs(remainder) > noise:
                 remainders.append(abs(remainder))
                 quotients.append(float((value - base) / step))
@@ -243,15 +249,19 @@ def _checks(
         if len(remainders) > 1:
             order = math.log(remainders[-2] / remainders[-1], _RATIO)
             difference = (_RATIO * quotients[-1] - quotients[-2]) / (_RATIO - 1)  # Richardson.
-        return Check(term, box.names[index], order, given, difference)
+        return Check(term, box.labels[index], order, given, difference)
 
     ranges = np.minimum(box.slopes(mu), box.upper - box.lower)
     inwards = np.where(box.to_unit(mu) > 0.5, -1, 1)
-    for index, size in enumerate(np.where(mu == 0, 1.0, np.abs(mu))):
+    sizes = np.where(box.magnitudes(mu) == 0, 1.0, box.magnitudes(mu))
+    # One uneven direction tests all the knots of a history.
+    for places in sorted([*np.argwhere(~box.is_knot), *box.histories.values()], key=min):
+        index, size = places[0], sizes[places[0]]
+        way = (1 - np.arange(len(places)) * _GOLDEN % 1 / 2) * inwards[places] * inwards[index]
         # Steps begin at the parameter's own size, and grow while they show nothing but rounding.
         scale = min(_SIZES_PER_SCALE * size, ranges[index])
-        found = check(index, inwards[index] * scale)
+        found = check(places, way, inwards[index] * scale)
         while math.isinf(found.order) and scale < min(ranges[index], 1):
             scale = min(_WIDENING * scale, ranges[index], 1)
-            found = check(index, inwards[index] * scale)
+            found = check(places, way, inwards[index] * scale)
         yield found

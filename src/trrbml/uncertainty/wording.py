@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from trrbml.problem.parameters import History
 from trrbml.uncertainty.causes import Cause, Diagnosis
 from trrbml.uncertainty.evidence import ALL_OUTPUTS, Mismatch
 from trrbml.uncertainty.rank import Confounding
@@ -18,7 +19,7 @@ Moves = Sequence[tuple[str, float, float]]
 
 
 def listed(names: Iterable[str]) -> str:
-    *most, last = (f"'{name}'" for name in names)
+    *most, last = (f"'{name}'" for name in dict.fromkeys(names))
     return f"{', '.join(most)} and {last}" if most else last
 
 
@@ -67,6 +68,43 @@ def on_bound(name: str, side: str, bound: float) -> str:
     return (
         f"'{name}' ended on its {side} bound, {bound:.6g}. The best fit may lie beyond it: "
         "widen the range, or check the model."
+    )
+
+
+def history_on_bounds(history: History, count: int) -> str:
+    return (
+        f"The history '{history.name}' is held by its bounds at {count} of its "
+        f"{len(history.times)} knots, and the readings ask for more. Unless these are the limits "
+        "of a design, widen the range, or check the model."
+    )
+
+
+def poor_history(history: History, poor: np.ndarray, lacking: np.ndarray) -> str:
+    """Word at which knots the errors are large, and at which of those they are infinite."""
+    first, *_, last = np.repeat(np.array(history.times)[poor], 2)
+    when = f"at {first:.6g} s" if first == last else f"between {first:.6g} and {last:.6g} s"
+    advice = "Use fewer knots, or leave `smoothing` at its default."
+    return (
+        f"The data {'do not' if lacking.sum() == poor.sum() else 'hardly'} fix the history "
+        f"'{history.name}' at {poor.sum()} of its {len(poor)} knots, {when}. "
+        f"{'A sensor nearer to where it acts would help.' if history.smoothed else advice}"
+    )
+
+
+def leaning(names: Sequence[str], histories: Iterable[History]) -> str:
+    smoothed = listed(history.name for history in histories if history.smoothed)
+    return (
+        f"The smoothing of {smoothed}, rather than the data, holds {listed(names)}: other values "
+        "would fit as well with another history, which the band does not show. Give known values, "
+        "or add a sensor at another place."
+    )
+
+
+def noise_unknown(histories: Iterable[History]) -> str:
+    smoothed = listed(history.name for history in histories if history.smoothed)
+    return (
+        f"The fit of {smoothed} follows every reading, so the noise cannot be estimated and the "
+        "errors may be far too small. State each sensor's `sigma`, or use fewer knots."
     )
 
 
