@@ -241,6 +241,7 @@ class Fit:
         poor = identifiable & (errors > _POOR * np.minimum(np.abs(mu), width))
         sizes = np.abs(self.correlation)
         linked = (sizes > _NEARLY_CONFOUNDED) & (poor | poor[:, None])
+        linked &= ~(box.is_knot | box.is_knot[:, None])
         for members in groups(linked | np.diag(linked.any(axis=0))):
             if len(members) > 1:
                 least = sizes[members][linked[members]].min()

@@ -82,7 +82,8 @@ def history_on_bounds(history: History, count: int) -> str:
 def poor_history(history: History, poor: np.ndarray, lacking: np.ndarray) -> str:
     """Word at which knots the errors are large, and at which of those they are infinite."""
     first, *_, last = np.repeat(np.array(history.times)[poor], 2)
-    when = f"at {first:.6g} s" if first == last else f"between {first:.6g} and {last:.6g} s"
+    when = f"the first at {first:.6g} s and the last at {last:.6g} s"
+    when = f"at {first:.6g} s" if first == last else when
     advice = "Use fewer knots, or leave `smoothing` at its default."
     return (
         f"The data {'do not' if lacking.sum() == poor.sum() else 'hardly'} fix the history "
