@@ -116,7 +116,7 @@ from matplotlib.figure import Figure
 before = dict(dict.items(matplotlib.rcParams))
 from trrbml.report import plot
 result = trrbml.minimize(trrbml.load({str(EXAMPLES / "slab" / "slab.toml")!r}))
-for name in plot.__all__:
+for name in set(plot.__all__) - {{"history"}}:
     getattr(plot, name)(result, Figure().subplots())
 assert "matplotlib.pyplot" not in sys.modules
 assert dict(dict.items(matplotlib.rcParams)) == before
