@@ -14,9 +14,12 @@ nav:
   - Getting started:
       - tutorial.md
       - installing.md
+      - gallery.md
       - examples/README.md
   - Using it:
       - problem-files.md
+      - expressions.md
+      - nodes.md
       - grids.md
       - meshes.md
       - logs.md

@@ -73,14 +73,16 @@ def load(path: str | os.PathLike[str]) -> MeshProblem:
 def heat_problem(**sections: Any) -> MeshProblem:
     """State a heat conduction problem in Python, with the sections of a problem file.
 
-    Units are metres, seconds and watts, with °C or K throughout. Below, a *value* is a number or
-    a parameter's name. A *signal* is a value, or ``{"column": name, "scale": value}`` for a
-    column of the data. The manual's page on problem files gives every key.
+    Units are metres, seconds and watts, with °C or K throughout. Below, a *value* is a number, or
+    an expression in parameters and constants such as ``"1 / R"``. A *signal* is a value, an
+    expression with the time ``t``, a table ``{"t": [...], "values": [...]}``, or
+    ``{"column": name, "scale": value}`` for a column of the data. Any other number may be an
+    expression in constants. The manual's page on problem files gives every key.
 
     Parameters
     ----------
     **sections : dict
-        Each keyword is a section. Only ``mesh`` is always needed. Paths are relative to the
+        Each keyword is a section. A model needs ``mesh`` or ``nodes``. Paths are relative to the
         working directory.
 
         - ``version``: 2 makes the adaptive time scheme the default. Without it, that is Euler's.
@@ -90,18 +92,30 @@ def heat_problem(**sections: Any) -> MeshProblem:
         - ``data``: the log's ``file``, and its ``time`` column or the ``spacing`` of its rows;
           optionally ``from``, ``to``, ``time_unit``, ``time_zone``, ``missing``, ``where`` and
           more. A mapping of columns or a DataFrame may replace the file. It may replace the whole
-          section if its times are in a column "time" or "t", or in an index of dates.
+          section if its times are in a column "time" or "t", or in an index of dates. Several
+          logs are a list of sections, each with a ``name`` that ``data`` gives beside a column.
         - ``time``: ``start``, ``step`` and ``end``. By default they follow the data. The
           ``scheme`` is "adaptive" or "euler", and the ``tolerance`` is that of automatic grids.
-        - ``parameters``: by name, ``min``, ``max`` and optionally ``start``.
-        - ``regions``: by name, the values ``conductivity`` and ``capacity``; optionally the signal
-          ``source``, and a ``loss`` with a ``coefficient`` and an ``ambient`` signal.
-        - ``boundaries``: by name, the signal ``temperature`` (Dirichlet); or the signal ``flux``
-          (Neumann) and ``convection`` (Robin), with a ``coefficient`` and an ``ambient`` signal.
-          Other boundaries are insulated. The ends of layers are "left" and "right".
-        - ``initial``: the ``temperature``, a number or "steady".
-        - ``sensors``: by name, one of ``at`` (a point), ``mean`` (a region or boundary) and
-          ``flux`` (a boundary); optionally its readings' ``column``, ``scale`` and noise ``sigma``.
+        - ``constants``: by name, a number or an expression; or a ``value`` with a ``unit``.
+        - ``parameters``: by name, ``min``, ``max`` and optionally ``start`` and ``unit``. With
+          ``knots``, a count or a list of times, it is an unknown history and serves as a signal.
+          Its ``smoothing`` is "auto" or 0.
+        - ``derived``: by name, an expression to be reported; or a ``value`` with a ``unit``.
+        - ``regions``: by name, the values ``conductivity``, or a list with one for each axis, and
+          ``capacity``. Optionally the signals ``source`` and ``power``, a ``loss`` with a
+          ``coefficient`` and an ``ambient`` signal, and the value ``initial``.
+        - ``boundaries``: by name, the signal ``temperature`` (Dirichlet); or the signals ``flux``
+          and ``power`` (Neumann) and ``convection`` (Robin), with a ``coefficient`` and an
+          ``ambient`` signal. Others are insulated. The ends of layers are "left" and "right".
+        - ``nodes``: by name, a lumped body's ``capacity``, ``power`` and ``initial``; or the
+          signal ``temperature`` that holds it.
+        - ``links``: by name, a ``conductance`` ``between`` two nodes, a node and a boundary, or
+          two regions in contact. An infinite one ties a boundary to a node.
+        - ``initial``: the ``temperature``, which is a value, "steady" or "readings".
+        - ``sensors``: by name, one of ``at`` (a point), ``mean`` (a region or boundary), ``flux``
+          (a boundary) and ``node``. Optionally its readings' ``column``, ``scale`` and noise
+          ``sigma``, which may be a ``{"column": name}``; and the values ``gain``, ``offset`` and
+          ``lag``.
         - ``fit``: the seconds to ``skip`` at the start, the ``loss`` and its ``loss_scale``.
 
     Returns
