@@ -106,6 +106,14 @@ def test_version_one_loads_and_further_keys_are_ignored(tmp_path):
     assert loaded.stderr["idle"] == math.inf and loaded.history[-1].nit == loaded.nit
 
 
+def test_version_two_loads_with_its_derived_quantities_and_weights():
+    path = STORED.with_name("result-2.json")
+    record, loaded = json.loads(path.read_text()), load_result(path)
+    assert record.items() <= loaded.to_json().items()
+    assert loaded.derived == {"r": 1 / loaded.parameters["k"]} and loaded.units == {"r": "K/W"}
+    assert list(loaded.stderr) == ["k", "q", "p", "r"] and loaded.weights["experiment 2"] > 1e7
+
+
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
@@ -113,6 +121,7 @@ def test_version_one_loads_and_further_keys_are_ignored(tmp_path):
         ({"format": "other"}, "its format is 'other'"),
         ({"success": "yes"}, "success"),
         ({"stderr": {"k": 1.0}}, "disagree"),
+        ({"derived": {"r": 1.0}}, "disagree"),
         ({"correlation": [[1.0]]}, "disagree"),
     ],
 )
