@@ -43,6 +43,8 @@ def test_what_one_leaves_open_the_other_may_state():
     both = joint([first, second])
     assert both.parameters[0].start == 0.3 and both.quantities.units == {"k": "W"}
     assert both.quantities.constants == {"L": Constant(1 / 3, 0.01)}
+    other = A.problem(parameters=[Parameter("k", 0.05, 5, 2), PARAMETERS["q"]])
+    assert joint([other, second]).parameters[0].start == 2
 
 
 def with_history(*times, smoothed=True):
@@ -59,7 +61,6 @@ def ranged(*numbers):
     ("first", "second", "message"),
     [
         ({}, ranged(0.1, 5), "'k'.*ranges: 0.05 to 5 in a.toml, and 0.1 to 5 in b.toml"),
-        (ranged(1, 5, 2), ranged(1, 5, 3), "'k'.*starts: 2 in a.toml, and 3 in b.toml"),
         ({"units": {"k": "W"}}, {"units": {"k": "kW"}}, "'k'.*units: 'W' in a.toml, and 'kW'"),
         ({"constants": {"L": Constant(1)}}, {"constants": {"L": Constant(2)}}, "'L'.*values: 1"),
         ({"constants": {"L": Constant(1, 1)}}, {"constants": {"L": Constant(1, 2)}}, "sigmas"),

@@ -42,10 +42,10 @@ def rod():
 @pytest.mark.parametrize("sensors", [None, 4])
 def test_a_resumed_run_goes_on_as_the_whole_one(method, sensors, tmp_path):
     problem, path, seen = Twin(sensors=sensors, noise=1e-3).problem(), tmp_path / "run.npz", []
-    fit = partial(minimize, problem, method=method)
-    whole = fit(START)
     unfinished = Options(max_inner_iterations=20)  # Else one subproblem may be all it takes.
-    first = fit(START, checkpoint=path, callback=stop_after(1), options=unfinished)
+    fit = partial(minimize, problem, method=method, options=unfinished)
+    whole = fit(START)
+    first = fit(START, checkpoint=path, callback=stop_after(1))
     assert [step.nit for step in trrbml.load_checkpoint(path)] == [1]
     rest = fit(checkpoint=path, resume=True, callback=seen.append)
     assert rest.success

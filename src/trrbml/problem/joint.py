@@ -34,6 +34,7 @@ def joint(problems: Iterable[Problem]) -> Problem:
     """Make one problem from several experiments, to fit them together.
 
     Parameters and constants of one name are shared, and all others belong to their own experiment.
+    A shared parameter takes the first start that is stated for it.
     Each experiment keeps its mesh, time grid, reduced basis, noise and penalty, and its
     coefficients still get its own parameters in its own order.
 
@@ -56,7 +57,7 @@ def joint(problems: Iterable[Problem]) -> Problem:
     ------
     InputError
         If the list is empty, an experiment has no parameters or no readings, or two experiments
-        disagree on the range, start, knots, unit, value or formula of one name.
+        disagree on the range, knots, unit, value or formula of one name.
 
     Examples
     --------
@@ -173,7 +174,7 @@ def _parameter(first: Parameter, second: Parameter) -> Parameter:
         raise _ConflictError(
             "ranges", *(f"{p.lower:.12g} to {p.upper:.12g}" for p in (first, second))
         )
-    start = _stated_once("starts", first.start, second.start)
+    start = second.start if first.start is None else first.start
     return replace(first, start=None if start is None else np.clip(start, first.lower, first.upper))
 
 
