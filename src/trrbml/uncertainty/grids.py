@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from trrbml.errors import InputError
-from trrbml.models.hierarchy import experiment_model
+from trrbml.models.hierarchy import experiment_model, simulate
 from trrbml.problem.parameters import Box
 from trrbml.problem.problem import refined, refinement
 from trrbml.problem.refinement import GridError
@@ -61,22 +61,37 @@ class GridCheck:
     def _check_step(self, has_file: bool) -> None:
         experiment, problem = self._experiment, self._experiment.part.problem
         try:
-            finer = experiment_model(refined(problem), experiment.solver).at(experiment.mu).gradient
+            change = self._change_at_half_step()
         except (InputError, MemoryError) as error:
             self.warnings.append(wording.unchecked("time", f"half of it is too fine: {error}"))
             return
-        shifts = self._fit.move(experiment.part.spread(finer - experiment.gradient))
+        shifts = self._fit.move(experiment.part.spread(change))
         self._record("time", 2 * shifts)  # Half the step removes half of a first-order error.
         if moves := self._beyond_errors(shifts):
             self.coarse = True
             self.warnings.append(wording.coarse_step(problem.dt, moves, has_file))
 
+    def _change_at_half_step(self) -> np.ndarray:
+        """Return the change of the gradient."""
+        experiment, finer = self._experiment, refined(self._experiment.part.problem)
+        if not finer.box.histories:
+            model = experiment_model(finer, experiment.solver)
+            return model.at(experiment.mu).gradient - experiment.gradient
+        # Weakly fixed knots would magnify the second-order change of the sensitivities.
+        values, sampling = simulate(finer, experiment.mu).values, finer.experiment.scheme.sampling
+        sensors = experiment.sensors
+        return self._pull(
+            {s.index: sampling(s.times) @ values[:, s.index] - s.output for s in sensors}
+        )
+
+    def _pull(self, changes: dict[int, np.ndarray]) -> np.ndarray:
+        """Return how these changes of the outputs at their readings would change the gradient."""
+        sensors = self._experiment.sensors
+        return np.asarray(sum(2 * s.scales * changes[s.index] @ s.influence for s in sensors))
+
     def _check(self, name: str, error: GridError) -> None:
         fit, experiment = self._fit, self._experiment
-        change = sum(
-            2 * s.scales * error.changes[s.index] @ s.influence for s in experiment.sensors
-        )
-        shifts = fit.move(experiment.part.spread(np.asarray(change)))
+        shifts = fit.move(experiment.part.spread(self._pull(error.changes)))
         self._record(name, shifts)
         moves = self._beyond_errors(shifts)
         # A plain misfit inflates the errors, so a grid that causes it is too coarse anyway.
