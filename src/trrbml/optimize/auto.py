@@ -117,7 +117,9 @@ class GaussNewtonTrustRegion(ReducedOptimiser):
         state = _SAFETY * remaining * min(sensitivity, 1.0) if remaining > _LAST_DISTANCE else 0.0
         progress.tolerance = min(max(state, FULL_ACCURACY), progress.tolerance)
         adjoint = ROUGHEST_ADJOINT * remaining / max(residual, remaining)
-        if knots.any() and not state:  # Weakly fixed knots magnify any error of the gradient.
+        if knots.all():  # The gradient by knots alone needs no adjoint of the full model.
+            adjoint = ROUGHEST_ADJOINT
+        elif knots.any() and not state:  # Weakly fixed knots magnify any error of the gradient.
             adjoint = 0.0
         progress.adjoint_tolerance = max(adjoint, _FINEST_ADJOINT)
 

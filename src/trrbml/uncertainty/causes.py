@@ -127,7 +127,8 @@ class _Design:
             ("initial", None),
         ]
         self.size = self.free + len(self.suspects)
-        self._root, self._relaxation = root, relaxation
+        self._changes = [sensor.changes @ root for sensor in sensors]
+        self._relaxation = relaxation
         self.places = [
             np.r_[: self.free, self.free + 2 * i + np.arange(2 * bool(each)), self.size - 2, -1]
             % self.size
@@ -143,7 +144,7 @@ class _Design:
         own = [np.ones(len(sensor.times)), -sensor.rate] if len(self.suspects) > 2 else []
         initial = 0 * sensor.rate if relaxation is None else sensor.at_readings(relaxation)
         suspects = sensor.scales[:, None] * np.column_stack([*own, -sensor.rate, initial])
-        return np.hstack([sensor.changes @ self._root, suspects])
+        return np.hstack([self._changes[index], suspects])
 
 
 class _Regression:
@@ -243,7 +244,7 @@ class _Regression:
 
     def _columns(self, index: int, chosen: Sequence[int]) -> np.ndarray:
         picks = self._design.places[index][:, None] == self._used(chosen)
-        return self._design.columns(index) @ picks
+        return self._design.columns(index).take(picks.argmax(axis=0), axis=1) * picks.any(axis=0)
 
 
 def _critical_t(freedom: float, level: float) -> float:

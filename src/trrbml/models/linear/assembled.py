@@ -45,7 +45,7 @@ class FullSystem(System):
         unit, profiles = experiment.scheme.unit, None
         if not box.histories:
             profiles = changes(experiment, loads) + [b[1:] - b[0] * unit for b in direct.profiles]
-        self.kind, axis = choose_solver(experiment, profiles, solver, once)
+        self.kind, axis = choose_solver(experiment, box, profiles, solver, once)
         self.iterative = self.kind == "krylov"
         self.terms = Terms(experiment, box, loads, direct, axis)
 

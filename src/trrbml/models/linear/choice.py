@@ -6,6 +6,7 @@ import numpy as np
 
 from trrbml.limits import available_memory
 from trrbml.problem.experiment import Experiment
+from trrbml.problem.parameters import Box
 from trrbml.schemes.basis import TimeBasis, independent, without_rates
 from trrbml.schemes.galerkin import Galerkin
 from trrbml.schemes.protocol import StepAxis
@@ -27,6 +28,8 @@ Kind = Literal["march", "krylov", "modes"]
 
 # A typical fit, for comparing the costs.
 _FULL_SOLVES, _REDUCED_SOLVES = 5, 25
+_ROUGH_ADJOINT = 0.1
+"""A fit of knots alone needs only a rough adjoint, which has this share of the cost."""
 _TIME_VECTORS, _SPACE_VECTORS = 55, 40
 """Each profile needs about so many vectors in time, and in space."""
 
@@ -40,7 +43,7 @@ _BASIS_PER_STEP, _SCHUR = 0.4, 5
 
 
 def choose_solver(
-    experiment: Experiment, profiles: list[np.ndarray] | None, solver: str, once: bool
+    experiment: Experiment, box: Box, profiles: list[np.ndarray] | None, solver: str, once: bool
 ) -> tuple[Kind, StepAxis]:
     """Return the kind of solver and its time axis, for a whole fit or for solving ``once``.
 
@@ -55,7 +58,7 @@ def choose_solver(
     if isinstance(scheme, Galerkin):
         return _on_uneven_grid(scheme, experiment.size, None if once else profiles, solver)
     if profiles is None:
-        return "krylov" if solver == "krylov" or _lanczos_pays(experiment) else "march", scheme
+        return "krylov" if solver == "krylov" or _lanczos_pays(experiment, box) else "march", scheme
     most = _MOST_PROFILES
     if solver == "auto":
         most = min(most, scheme.steps // _STEPS_PER_PROFILE)
@@ -89,10 +92,11 @@ def _on_uneven_grid(
     return "modes" if dense else "krylov", axis
 
 
-def _lanczos_pays(experiment: Experiment) -> bool:
+def _lanczos_pays(experiment: Experiment, box: Box) -> bool:
     """Compare the costs of a state and an adjoint on all the steps."""
     steps, size = experiment.scheme.steps, experiment.size
-    lanes = len(experiment.sources.vectors) + min(experiment.observations.size, steps)
+    share = _ROUGH_ADJOINT if box.is_knot.all() else 1.0
+    lanes = len(experiment.sources.vectors) + share * min(experiment.observations.size, steps)
     vector = size * (_LANCZOS_STEP_PER_UNKNOWN + _SPACE_VECTORS) + steps * _LANCZOS_STEP_PER_STEP
     krylov = _KRYLOV_SET_UP + lanes * _SPACE_VECTORS * vector
     return krylov < 3 * steps * (_STEP + _STEP_PER_UNKNOWN * size)  # Marching also compresses.

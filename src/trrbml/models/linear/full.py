@@ -1,6 +1,6 @@
 """The full-order model of a linear problem."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,14 +21,37 @@ _GLIMPSES = np.array([0.01, 0.1, 0.4, 1.0])
 
 
 class FullSolution(LinearSolution):
-    """A solution on all the unknowns."""
+    """A solution on all the unknowns.
+
+    The state's derivatives by all knots lie in one small space, to the solver's full accuracy.
+    """
+
+    def __init__(self, model: "LinearModel", mu: np.ndarray, tolerance: float) -> None:
+        super().__init__(model.system, model.prior, mu, tolerance)
+        self._model = model
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """The derivative of J. If only knots are unknown, it needs no adjoint beyond that space."""
+        if not self.system.terms.is_linear:
+            return super().gradient
+        small = self._among_responses()
+        load = small.system.adjoint_load(self.thetas, self.misfit_derivative)
+        (adjoint,) = small.solver.solve([load], True, FULL_ACCURACY)
+        pairs = small.system.terms.load.pairs(adjoint, small.system.loads)
+        return self.direct_gradient() + pairs @ self.theta_gradients.load
 
     def _add_responses(self, slopes: Thetas, out: np.ndarray) -> None:
-        """Work in the small space that holds the responses to all knots, to full accuracy."""
-        assert isinstance(self.system, FullSystem)
-        small = ReducedSystem(self.system)
-        small.absorb_states(self, self.probes(FULL_ACCURACY))
-        LinearSolution(small, self.prior, self.mu)._add_responses(slopes, out)
+        self._among_responses()._add_responses(slopes, out)
+
+    def _among_responses(self) -> LinearSolution:
+        """Return this point on the system that is projected on that space."""
+        model = self._model
+        if (small := model.responses) is None:
+            small = ReducedSystem(model.system)
+            small.absorb_states(self, self.probes(FULL_ACCURACY))
+            model.responses = small if model.system.terms.is_linear else None
+        return LinearSolution(small, self.prior, self.mu)
 
 
 class LinearModel:
@@ -39,10 +62,12 @@ class LinearModel:
         self.system = FullSystem(problem.experiment, problem.box, solver, once)
         self.solver = "march" if self.system.kind == "march" else "krylov"
         self.backend = self.system.family.backend
+        self.responses: ReducedSystem | None = None
+        """The system on the space of the knots' responses, if that is the same everywhere."""
 
     def at(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> LinearSolution:
         self.experiment.check_semidefinite(mu)
-        return FullSolution(self.system, self.prior, mu, tolerance)
+        return FullSolution(self, mu, tolerance)
 
     def trajectory(self, mu: np.ndarray) -> Trajectory:
         """Return the states at all steps."""

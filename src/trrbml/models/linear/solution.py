@@ -35,6 +35,7 @@ class LinearSolution:
         self.thetas = system.terms.values(mu)
         self.lag = Lag(system.terms.axis, system.terms.operator.lagging, self.thetas.lag)
         self.tolerance = self.adjoint_tolerance = tolerance if system.iterative else FULL_ACCURACY
+        self._probes: tuple[float, list[Field]] = math.inf, []
 
     def refine(self, tolerance: float, adjoint_tolerance: float) -> None:
         """Drop whatever was found less accurately. The factorisation is kept."""
@@ -214,8 +215,10 @@ class LinearSolution:
 
     def probes(self, tolerance: float) -> list[Field]:
         """Return a state for each history, which spans the state's derivatives by its knots."""
-        loads = knots.probe_loads(self.system, self.theta_gradients)
-        return self.solver.solve(loads, False, tolerance) if loads else []
+        if tolerance < self._probes[0]:
+            loads = knots.probe_loads(self.system, self.theta_gradients)
+            self._probes = tolerance, self.solver.solve(loads, False, tolerance) if loads else []
+        return self._probes[1]
 
     def _add_responses(self, slopes: Thetas, out: np.ndarray) -> None:
         """Fill ``out`` as ``knots.add_responses`` does."""
@@ -230,7 +233,8 @@ class LinearSolution:
         system, gram = self.system, self.system.constant_gram
         if gram is None:
             gram = system.misfit.gram(self.output_derivatives(tolerance), self.outputs)
-            if self.driving.all() and system.terms.is_quadratic:
+            squares = system.terms.experiment.observations.loss == "squares"
+            if squares and system.terms.is_linear and self.driving.all():
                 system.constant_gram = gram
         return gram + gram.T + self.prior.hessian(self.mu)
 

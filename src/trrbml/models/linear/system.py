@@ -95,9 +95,9 @@ class Terms:
         self._groups = [slice(*pair) for pair in zip((0, *ends), ends, strict=False)]
 
     @cached_property
-    def is_quadratic(self) -> bool:
-        """Whether all parameters are knots, and the misfit is a quadratic function of them."""
-        if not self.box.is_knot.all() or self.experiment.observations.loss != "squares":
+    def is_linear(self) -> bool:
+        """Whether all parameters are knots, and the outputs' derivatives the same everywhere."""
+        if not (self.box.histories and self.box.is_knot.all()):
             return False
         plain = all(
             isinstance(w, Product) and len(w.names) < 2 and not w.formulas for w in self._weights
