@@ -113,7 +113,7 @@ def test_a_heater_reaches_a_set_point_as_fast_as_its_limit_allows():
         trrbml.heat_problem(
             version=2,
             data={"time": times, "wanted": np.full(201, 30.0)},
-            parameters={"P": {"min": 0, "max": 100, "knots": 101}},
+            parameters={"P": {"min": 0, "max": 100, "knots": 101, "smoothing": 0}},
             nodes={"body": {"capacity": 100, "power": "P"}, "room": {"temperature": 0}},
             links={"loss": {"between": ["body", "room"], "conductance": 2}},
             initial={"temperature": 0},
@@ -142,7 +142,7 @@ def test_experiments_have_a_history_each():
         depths=(0.004, 0.01),
         k="k",
         seed=1,
-        parameters={"held": {"min": -99, "max": 99, "knots": 30}, "k": {"min": 1, "max": 500}},
+        parameters={"held": {"min": -99, "max": 99, "knots": 41}, "k": {"min": 1, "max": 500}},
         boundaries={"left": {"temperature": "held"}},
     )
     fit = trrbml.minimize(trrbml.joint([steel(k="k"), other]))

@@ -64,6 +64,8 @@ def _of_experiment(problem: Problem) -> dict[str, Summary]:
         "sensors": matrices(operator) + vectors(operator.direct) + lags,
         "penalty": _each(problem.prior.summary(probes)),
     }
+    for history in box.histories:
+        summary["parameters"] += [f"smoothed: {history.smoothed}", *_each([history.times])]
     if (objective := problem.objective) is not None:
         summary["data"] = _each(stated_data(objective))
         summary["loss"] = [objective.loss, *_each([objective.loss_scale])]

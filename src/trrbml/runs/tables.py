@@ -33,7 +33,10 @@ def result_tables(result: "Result", most_sensors: int | None = None) -> list[Tab
 
 def knot_names(result: "Result") -> dict[str, list[str]]:
     """Return the names of each history's knots among the parameters."""
-    sizes = {name: len(history.times) for name, history in result.histories.items()}
+    if result.problem is not None:  # Asking for the result's histories would compute their bands.
+        sizes = {history.name: len(history.times) for history in result.problem.box.histories}
+    else:
+        sizes = {name: len(history.times) for name, history in result.histories.items()}
     return {name: [f"{name}[{i}]" for i in range(size)] for name, size in sizes.items()}
 
 

@@ -213,7 +213,8 @@ class _Regression:
             for new in range(len(suspects))
             if new not in kept
         }
-        close = [chosen for chosen in sorted(swapped) if self.gain(chosen) > least]
+        own = tuple(sorted(best))  # Its gain may be so large that rounding hides the margin.
+        close = [chosen for chosen in sorted(swapped) if chosen == own or self.gain(chosen) > least]
         return sorted(close, key=lambda c: (len({suspects[i][0] for i in c}), -self.gain(c)))
 
     def residuals(self, chosen: Sequence[int]) -> list[np.ndarray]:
