@@ -54,6 +54,8 @@ MISTAKES = [
         "[constants] L: is defined by itself: L → M → L",
     ),
     ({"constants.M": "2 * k"}, "[constants] M: 'k' is found by the fit"),
+    ({"data.from": "LL"}, "[data] from: is not a date, and 'LL' is not among the [constants]"),
+    ({"data.to": "2 * k"}, "[data] to: is not a date, and 'k' is found by the fit"),
     ({"constants.k": 1}, "[parameters] k: is declared in [constants] too"),
     ({"constants.L": "-0.1"}, "thickness: expected a positive number, got 'L'; that is -0.1"),
     ({"constants.L": {"value": 1, "sigma": -1}}, "[constants] L: its `sigma` is -1"),
@@ -179,6 +181,20 @@ def test_any_number_may_be_an_expression_in_constants():
     assert written.parameters == plain.parameters
     values = [trrbml.FullOrderModel(problem).evaluate([3]).value for problem in (written, plain)]
     assert values[0] == pytest.approx(values[1], rel=1e-12)
+
+
+def test_a_count_may_miss_a_whole_number_by_rounding():
+    layers = [{"name": name, "thickness": "L", "cells": "0.07 / 0.01"} for name in "abc"]
+    assert len(bench({"mesh.layers": layers, "version": np.int64(2)}).mesh.points) == 22
+
+
+@pytest.mark.parametrize("end", ["3/2", "3 / 2", "1+0.5", "(1.5)", "2 - 0.5", "1.5", "15e-1"])
+@pytest.mark.parametrize("in_file", [False, True])
+def test_the_end_of_a_log_may_be_any_expression(tmp_path, end, in_file):
+    (tmp_path / "log.csv").write_text("t,T\n0,1\n1,2\n2,3\n")
+    source = {"data.file": tmp_path / "log.csv"} if in_file else {}
+    problem = bench(source | {"data.to": end, "data.time_unit": "min"})
+    assert problem.objective.channels[0].times.tolist() == [0, 60]
 
 
 def test_a_sigma_that_is_not_counted_draws_a_warning():

@@ -4,12 +4,12 @@ Wherever a key takes only numbers, a text is an expression in the constants.
 """
 
 import datetime
+import math
 import operator
 import os
 import re
 import reprlib
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import cache, reduce
 from types import UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
@@ -40,8 +40,14 @@ _NAMED: _Kinds = {
     "links": schema.Link,
     "sensors": schema.Sensor,
 }
-_ARITHMETIC = re.compile(r"\*|(?<![\w:.])[^\W\d]")
-"""A `from` or a `to` with a product or a name in it may be an expression, and not a date."""
+_ARITHMETIC = re.compile(r"[*+(]|\s[-/]\s|(?<![\w:.])[^\W\d]")
+"""A `from` or a `to` with one of these operators, or a name, may be an expression."""
+_FRACTION = re.compile(r"[\d.]+/(?!(19|20)\d\d$)[\d.]+")
+"""So may this, which is neither a whole date nor a month of a year."""
+_NO_DATE = re.compile(r"\*|^[^\W\d]\w*$")
+"""No date has a product in it, or is one word."""
+_WHOLE = 1e-12
+"""An expression gives a whole number if it misses one by at most this share, as 0.07 / 0.01 does."""
 
 
 class _WrongTypeError(Exception):
@@ -51,7 +57,7 @@ class _WrongTypeError(Exception):
 def checked_sections(document: Mapping[str, Any]) -> tuple[schema.Sections, Names]:
     """Return the sections of a document, and what the names in their expressions stand for."""
     given = {name: section for name, section in document.items() if section is not None}
-    _check_version(version := given.pop("version", 1))
+    _check_version(version := _plain(given.pop("version", 1)))
     for name in given:
         if name not in schema.Sections.__struct_fields__:
             hint = suggestion(name, [*schema.Sections.__struct_fields__, "version"])
@@ -167,6 +173,8 @@ class _Converter:
             except InputError as error:
                 raise _WrongTypeError(*(hints or [str(error)])) from None
             hints = [f"that is {value:.12g}"]
+            if int in types and math.isclose(value, round(value), rel_tol=_WHOLE):
+                value = round(value)
         if int in types and isinstance(value, float) and value.is_integer():
             value = int(value)
         try:
@@ -182,14 +190,19 @@ class _Converter:
             raise InputError(
                 f"{place}: the key `time` is missing; without such a column, give `spacing`"
             )
-        data.first = self._bound(f"{place} from", data.first)
-        data.last = self._bound(f"{place} to", data.last)
+        data.first = self._bound(f"{place} from", data.first, data.date_format)
+        data.last = self._bound(f"{place} to", data.last, data.date_format)
         return data
 
-    def _bound(self, place: str, bound: Any) -> Any:
-        if self._number and isinstance(bound, str) and _ARITHMETIC.search(bound):
-            with suppress(InputError):  # The reader says what is wrong with it as a date.
-                bound = self._number(bound)
+    def _bound(self, place: str, bound: Any, date_format: str | None) -> Any:
+        text = bound.strip() if isinstance(bound, str) else ""
+        is_fraction = not date_format and _FRACTION.fullmatch(text)
+        if self._number and (is_fraction or _ARITHMETIC.search(text)):
+            try:
+                bound = self._number(text)
+            except InputError as error:  # The log's reader says what is wrong with a date.
+                if not date_format and _NO_DATE.search(text):
+                    raise InputError(f"{place}: is not a date, and {error}") from None
         dated = isinstance(bound, str | datetime.date | datetime.time | None)
         if not dated and not (type(bound) in (int, float) and abs(bound) <= LARGEST):
             raise InputError(f"{place}: expected a number or a date, got {_shown(bound)}")

@@ -198,7 +198,10 @@ def _bound(key: str, bound: Any, stamps: np.ndarray | None, settings: Settings) 
     if isinstance(bound, int | float):
         return float(to_seconds(np.array(float(bound)), settings.time_unit))
     if stamps is None:
-        raise InputError(f"`{key}` must be a number, as the times are seconds")
+        with suppress(TypeError, ValueError):
+            if np.isfinite(number := float(bound)):
+                return _bound(key, number, stamps, settings)
+        raise InputError(f"`{key}` must be a number, as the times are numbers")
     text = (settings.date_format and respell(str(bound), settings.date_format)) or str(bound)
     moment = np.array([_date(text, f"`{key}`")])
     if key == "to" and len(text) <= len("2024-01-31"):
