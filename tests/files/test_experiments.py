@@ -26,6 +26,11 @@ BENCH = {
 HISTORY = {"parameters.q": {"min": 0, "max": 1, "knots": 3}, "nodes.heater.power": "q"}
 LOGS = [BENCH["data"] | {"name": name} for name in ("one", "two")]
 GAP = {"between": ["a", "b"], "conductance": 1}
+PAIR = {
+    "nodes.x": {"capacity": 1},
+    "nodes.y": {"capacity": 1},
+    "links.xy": {"between": ["x", "y"], "conductance": 1},
+}
 
 
 def bench(changes):
@@ -78,9 +83,11 @@ MISTAKES = [
     ({"nodes.lonely": {"capacity": 1}}, "[nodes.lonely]: nothing reaches this node"),
     ({"nodes.lonely": {"capacity": 1, "power": 1}}, "[nodes.lonely]: nothing reaches this node"),
     (
-        {"nodes.x": {}, "nodes.y": {}, "links.xy": {"between": ["x", "y"], "conductance": 1}},
+        PAIR | {"nodes.x": {"power": 1}, "nodes.y": {}},
         "[nodes]: nothing sets the temperature of the node 'x'",
     ),
+    (PAIR, "[nodes.x]: nothing reaches this node, as its links lead only to 'y'"),
+    (PAIR | {"sensors.x.node": "x"}, "[nodes.x]: nothing reaches this node"),
     ({"links.gap": GAP | {"between": ["a", "c"]}}, "between: the regions 'a' and 'c' do not touch"),
     ({"links.gap": GAP | {"between": ["a", "all"]}}, "the regions 'a' and 'all' overlap"),
     ({"links.gap": GAP | {"between": ["heater", "b"]}}, "node 'heater' and the region 'b' do not"),
@@ -136,6 +143,11 @@ MISTAKES = [
 def test_a_mistake_is_refused_with_its_place_and_its_cause(changes, message):
     with pytest.raises(trrbml.InputError, match=re.escape(message)):
         bench(changes)
+
+
+def test_two_nodes_apart_from_the_rest_may_even_out_their_own_start():
+    problem = bench(PAIR | {"nodes.x.initial": 2, "sensors.x.node": "x"})
+    assert_allclose(readings(problem, [2])["x"], 1 + np.exp(-2 * np.arange(3)), atol=1e-4)
 
 
 def test_a_boundary_in_a_contact_is_refused():

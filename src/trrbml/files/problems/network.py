@@ -1,7 +1,8 @@
 """Read the lumped nodes, and the links between nodes, boundaries and regions."""
 
 import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import product
 
@@ -29,7 +30,9 @@ class Network:
             n: _link(f"[links.{n}]", each, values) for n, each in sections.links.items()
         }
         self.links, self.contacts = dict[str, Link](), dict[str, Link]()
-        self._linked = set[str]()
+        self._on_boundaries = set[str]()
+        start = sections.initial and sections.initial.temperature
+        self._starts_from_readings = start == "readings"
 
     def connect(self, groups: Groups, boundaries: dict[str, Boundary]) -> None:
         """Sort the links by their kind. Those to a boundary are added to the ``boundaries``."""
@@ -40,8 +43,8 @@ class Network:
                 ends = (groups.region(place, each) for each in (first, second))
                 self.contacts[name] = Link(next(ends), next(ends), link.conductance)
                 continue
-            self._linked |= {second} if kind == "boundaries" else {first, second}
             if kind == "boundaries":
+                self._on_boundaries.add(second)
                 boundary = boundaries.get(groups.boundary(place, first), Boundary())
                 boundaries[first] = _attached(place, first, boundary, second, link)
             elif link.conductance is None:
@@ -53,14 +56,28 @@ class Network:
                 self.links[name] = Link(first, second, link.conductance)
 
     def check_reached(self, sensors: Mapping[str, Sensor]) -> None:
-        """Refuse a node without links, unless it has a power of its own and a sensor."""
+        """Refuse nodes that nothing warms or cools.
+
+        A node without links needs a power and a sensor. Linked ones need a way to a boundary, a
+        power, a held temperature, or a start of their own.
+        """
         watched = {sensor.node for sensor in sensors.values()}
+        linked = self._on_boundaries.union(*((x.first, x.second) for x in self.links.values()))
         for name, node in self.nodes.items():
-            if name not in self._linked and not (node.power and name in watched):
+            if name not in linked and not (node.power and name in watched):
                 raise InputError(
                     f"[nodes.{name}]: nothing reaches this node, as no link names it; join it to "
                     "another node or to a boundary in [links], or remove it"
                 )
+        driven = self._on_boundaries | (watched if self._starts_from_readings else set())
+        driven |= {n for n, x in self.nodes.items() if x.power or x.temperature or x.initial}
+        reached = joined(filter(None, driven), self.links.values())
+        for name in (name for name in self.nodes if name not in reached):
+            others = ", ".join(map(repr, sorted(joined([name], self.links.values()) - {name})))
+            raise InputError(
+                f"[nodes.{name}]: nothing reaches this node, as its links lead only to {others}, "
+                "and to no boundary, `power` or prescribed `temperature`; add the missing link"
+            )
 
     def _ends(self, place: str, link: Link, groups: Groups) -> tuple[_End, ...]:
         """Return a link's ends, with a boundary first. The name may begin with the section's."""
@@ -99,6 +116,21 @@ class Network:
             hint = suggestion(name, [*self.nodes, *groups.listed()])
             raise InputError(f"{place}: there is no node, boundary or region {name!r}; {hint}")
         return found
+
+
+def joined(nodes: Iterable[str], links: Iterable[Link]) -> set[str]:
+    """Return these nodes, and all to which a chain of the links leads from them."""
+    neighbours = defaultdict[str, set[str]](set)
+    for link in links:
+        neighbours[link.first].add(link.second)
+        neighbours[link.second].add(link.first)
+    found = set(nodes)
+    pending = list(found)
+    while pending:
+        new = neighbours[pending.pop()] - found
+        found |= new
+        pending += new
+    return found
 
 
 def _node(place: str, given: schema.Node, values: Values) -> Node:
