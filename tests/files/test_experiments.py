@@ -95,6 +95,15 @@ MISTAKES = [
     ({"links.gap": GAP | {"between": ["heater"] * 2}}, "between: joins 'heater' to itself"),
     ({"links.gap": GAP | {"between": ["heatr", "left"]}}, "region 'heatr'; did you mean 'heater'"),
     ({"links.gap": GAP | {"between": ["a"]}}, "[links.gap] between: expected two names, got 1"),
+    (
+        {"links.gap": GAP | {"conductance": 1e20}},
+        "[links.gap] conductance: 1e+20 is 2e+18 times what else carries heat there",
+    ),
+    ({"links.film.conductance": 1e20}, "between 'heater' and 'left', conductance: 1e+20 is"),
+    (
+        PAIR | {"nodes.x.power": 1, "links.xy.conductance": 1e16},
+        "which is lost in its rounding; state the two nodes as one",
+    ),
     ({"links.gap": GAP}, "[sensors.s] at: [0.1] lies in the contact [links.gap]"),
     ({"links.gap": GAP, "links.again": GAP}, "[links.gap] and [links.again]: both are the contact"),
     ({"nodes.left": {"capacity": 1}}, "'left' is the name of several things; say which"),
@@ -148,6 +157,18 @@ def test_a_mistake_is_refused_with_its_place_and_its_cause(changes, message):
 def test_two_nodes_apart_from_the_rest_may_even_out_their_own_start():
     problem = bench(PAIR | {"nodes.x.initial": 2, "sensors.x.node": "x"})
     assert_allclose(readings(problem, [2])["x"], 1 + np.exp(-2 * np.arange(3)), atol=1e-4)
+
+
+def test_a_strong_link_is_exact_or_draws_a_warning():
+    pair = PAIR | {"nodes.x.power": 1, "sensors.x.node": "x", "time.scheme": "euler"}
+    problem = bench(pair | {"links.xy.conductance": 1e9})
+    assert not problem.warnings
+    assert_allclose(readings(problem, [2])["x"], [0, 0.5, 1], atol=1e-6)
+    (warning,) = bench(pair | {"links.xy.conductance": 1e14}).warnings
+    assert "rounding may change the results by 2.2%" in warning
+    held = bench(pair | {"links.xy.conductance": 1e30, "nodes.y": {"temperature": 3}})
+    assert not held.warnings
+    assert_allclose(readings(held, [2])["x"], [0, 3, 3])
 
 
 def test_a_boundary_in_a_contact_is_refused():

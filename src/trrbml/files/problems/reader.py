@@ -15,6 +15,7 @@ from trrbml.files.problems.geometry import section_block, section_mesh
 from trrbml.files.problems.physics import Physics
 from trrbml.files.problems.quantities import fitted_parameters, quantities
 from trrbml.files.problems.start import with_start
+from trrbml.files.problems.strong_links import strong_links
 from trrbml.files.problems.tables import is_table, time_column
 
 
@@ -180,6 +181,7 @@ def _problem(document: Mapping[str, Any], folder: Path, title: str) -> MeshProbl
             '[time] tolerance: has no effect, unless scheme = "adaptive" or a layer has no `cells`'
         )
     warnings = [*schedule.warnings, *physics.warnings, *more]
+    warnings += strong_links(model, schedule.run.end - schedule.run.grid.start)
     problem = discretised(model, experiment, grids, title, warnings)
     # Last, as a region that was forgotten is the better explanation of an unused parameter.
     physics.values.check_all_used()
