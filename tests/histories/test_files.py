@@ -222,3 +222,9 @@ def test_the_terminal_and_the_report_name_no_knot(tmp_path, capsys):
     assert "The history q, within a band" in page
     assert "q[" not in printed + page
     check_found(trrbml.load_result(tmp_path / "result.json").histories["q"], PEAK, 0.015)
+
+
+def test_a_shared_history_takes_the_first_start_that_is_stated():
+    plain, started = steel(history={"min": -10}), steel(history={"min": -10, "start": 7})
+    assert set(plain.box.start) == {0}
+    assert set(trrbml.joint([plain, started]).box.start) == {7}

@@ -139,7 +139,8 @@ class Box:
         self._origin = self._warp(self.lower)
         self._width = self._warp(self.upper) - self._origin
         self.centre = self.from_unit(np.full(self.size, 0.5))
-        starts = zip(self.parameters, self.centre, strict=True)
+        at_rest = self.is_knot & (self.nearest_zero == 0)
+        starts = zip(self.parameters, np.where(at_rest, 0.0, self.centre), strict=True)
         self.start = np.array([mid if p.start is None else p.start for p, mid in starts])
 
     def to_unit(self, mu: np.ndarray) -> np.ndarray:

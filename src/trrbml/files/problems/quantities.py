@@ -38,11 +38,9 @@ def fitted_parameters(
             continue
         with prefix_errors(f"[parameters] {name} knots"):
             history = History(name, _knots(given.knots, run), smoothed=given.smoothing != 0)
-        histories[name], start = history, given.start
-        if start is None and given.min <= 0 <= given.max:
-            start = 0.0
+        histories[name] = history
         parameters += [
-            Knot(history.knot(index), given.min, given.max, start, history=history)
+            Knot(history.knot(index), given.min, given.max, given.start, history=history)
             for index in range(len(history.times))
         ]
     return parameters, histories
