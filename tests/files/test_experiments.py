@@ -139,7 +139,7 @@ MISTAKES = [
     ({"data": [LOGS[0]] * 2}, "entry 2 name: another log is called 'one' too"),
     (HISTORY | {"parameters.q.knots": 501}, "[parameters] q knots: a history has from 2 to 500"),
     (HISTORY | {"parameters.q.knots": [0, 1, 1]}, "knots: the times must rise"),
-    (HISTORY | {"parameters.q.knots": [0, 2, 9]}, "the knot at 9 s has no effect on the run"),
+    (HISTORY | {"parameters.q.knots": [2, 9]}, "q knots: all lie outside the run"),
     (HISTORY | {"parameters.q.smoothing": 3}, 'q smoothing: expected "auto" or 0, got 3'),
     (HISTORY | {"nodes.heater.power": "q ** 2"}, "the history 'q' may be multiplied by values"),
     (HISTORY | {"regions.b.capacity": "q"}, "must be constant in time, but uses the history 'q'"),

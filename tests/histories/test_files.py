@@ -228,3 +228,27 @@ def test_a_shared_history_takes_the_first_start_that_is_stated():
     plain, started = steel(history={"min": -10}), steel(history={"min": -10, "start": 7})
     assert set(plain.box.start) == {0}
     assert set(trrbml.joint([plain, started]).box.start) == {7}
+
+
+@pytest.mark.parametrize("scheme", ["adaptive", "euler"])
+@pytest.mark.parametrize("start", [0, "steady"])
+def test_knots_beyond_the_run_change_nothing(scheme, start):
+    keys = {"time": {"scheme": scheme}, "initial": {"temperature": start}}
+    keys["boundaries"] = {"left": {"flux": "q"}, "right": {"temperature": 0}}
+    times, values = [-30, -20, -10, 30, 80, 90, 99], np.array([9, 8, 1, 5, 2, 7, 6]) * 1e4
+    wide, tight = (steel(history={"knots": each}, **keys) for each in (times, times[2:5]))
+    assert "4 knots, the first at -30 s, have no effect" in wide.warnings[0]
+    expected = trrbml.FullOrderModel(tight).outputs(values[2:5])
+    assert trrbml.FullOrderModel(wide).outputs(values) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("smoothing", ["auto", 0])
+def test_a_short_run_shares_a_history_with_a_long_one(smoothing):
+    history = {"knots": np.linspace(0, 80, 17), "smoothing": smoothing}
+    short = steel(history=history, time={"end": 40}, seed=1)
+    check_found(
+        trrbml.minimize(trrbml.joint([short, steel(history=history)])).histories["q"], PEAK, 0.01
+    )
+    alone = trrbml.minimize(short).histories["q"]
+    assert alone.values[:8] == pytest.approx(PEAK * triangle(alone.times[:8]), abs=0.02 * PEAK)
+    assert alone.stderr[-1] > 0.1 * PEAK

@@ -27,7 +27,7 @@ def checked_range(name: str, given: schema.Range) -> Parameter:
 
 
 def fitted_parameters(
-    sections: schema.Sections, run: Run
+    sections: schema.Sections, run: Run, warnings: list[str]
 ) -> tuple[list[Parameter], dict[str, History]]:
     """Return all parameters, with one for each knot of a history, and the histories by name."""
     parameters, histories = list[Parameter](), dict[str, History]()
@@ -39,6 +39,7 @@ def fitted_parameters(
         with prefix_errors(f"[parameters] {name} knots"):
             history = History(name, _knots(given.knots, run), smoothed=given.smoothing != 0)
         histories[name] = history
+        warnings += _beyond_the_run(history, run)
         parameters += [
             Knot(history.knot(index), given.min, given.max, given.start, history=history)
             for index in range(len(history.times))
@@ -67,10 +68,24 @@ def _knots(given: int | list[float], run: Run) -> tuple[float, ...]:
     times = np.linspace(start, run.end, count) if isinstance(given, int) else np.array(given)
     for index in np.flatnonzero(np.diff(times) <= run.tolerance)[:1]:
         raise InputError(f"the times must rise, but {times[index + 1]:g} follows {times[index]:g}")
-    if times[1] <= start or times[-2] >= run.end:
-        unused = times[0] if times[1] <= start else times[-1]
+    if times[-1] <= start or times[0] >= run.end:
         raise InputError(
-            f"the knot at {unused:.10g} s has no effect on the run, which is from {start:.10g} to "
-            f"{run.end:.10g} s"
+            f"all lie outside the run, which is from {start:.10g} to {run.end:.10g} s; they are "
+            "seconds on that clock"
         )
     return tuple(times.tolist())
+
+
+def _beyond_the_run(history: History, run: Run) -> list[str]:
+    """Warn of knots without effect. A longer experiment may share the history, and need them."""
+    times, start = np.array(history.times), run.grid.start
+    idle = np.r_[times[:-1][times[1:] <= start], times[1:][times[:-1] >= run.end]]
+    if not len(idle):
+        return []
+    which = f"the knot at {idle[0]:.10g} s has"
+    if len(idle) > 1:
+        which = f"{len(idle)} knots, the first at {idle[0]:.10g} s, have"
+    return [
+        f"[parameters] {history.name} knots: {which} no effect on the run, which is from "
+        f"{start:.10g} to {run.end:.10g} s"
+    ]

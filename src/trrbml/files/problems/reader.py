@@ -170,7 +170,7 @@ def _problem(document: Mapping[str, Any], folder: Path, title: str) -> MeshProbl
     sections, names = checked_sections(document)
     physics, stated = Physics(sections, names), quantities(sections, names)
     schedule = Schedule(sections, physics.values.drivers, folder)
-    parameters, histories = fitted_parameters(sections, schedule.run)
+    parameters, histories = fitted_parameters(sections, schedule.run, schedule.warnings)
     model = physics.model(section_mesh(sections.mesh, folder), parameters, stated)
     experiment = schedule.measurements(model.sensors, histories)
     model, more = with_start(model, physics.start, experiment)
