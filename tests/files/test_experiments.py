@@ -299,9 +299,15 @@ def test_a_doubtful_clock_draws_a_warning(tmp_path):
         {"name": name, "file": {"t": [f"{day} 10:00", f"{day} 11:00"], "T": [1, 2]}, "time": "t"}
         for name, day in (("one", "2024-03-04"), ("two", "2024-04-03"))
     ]
-    problem = bench({"data": logs, "sensors.s.data": "one"})
+    other = {"at": [0], "column": "T", "data": "two"}
+    problem = bench({"data": logs, "sensors.s.data": "one", "sensors.other": other})
     assert problem.date == "2024-03-04T10:00:00"
     assert problem.warnings[0].startswith("[data.two]: begins 2588400 s after all earlier logs")
+
+
+def test_a_log_that_nothing_reads_draws_a_warning():
+    (warning,) = bench({"data": LOGS, "sensors.s.data": "one"}).warnings
+    assert warning.startswith('[data.two]: no sensor or input has data = "two"')
 
 
 def test_the_pumping_test_gives_the_published_values(samples):

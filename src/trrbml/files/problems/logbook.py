@@ -50,6 +50,10 @@ class Logbook:
         for name, data in stated.items():
             columns = {key.column: place for key, place in places.items() if key.log == name}
             logs[name] = log = _read(data, columns, folder)
+            if not columns and places:
+                self.warnings.append(
+                    f'{_place(name)}: no sensor or input has data = "{name}", so only its times count'
+                )
             named = len(stated) > 1 and not isinstance(data.file, str)
             self.warnings += [f"{_place(name)}: " * named + warning for warning in log.warnings]
         self.date, logs = self._aligned(logs)
