@@ -216,6 +216,13 @@ def test_any_number_may_be_an_expression_in_constants():
     assert values[0] == pytest.approx(values[1], rel=1e-12)
 
 
+@pytest.mark.parametrize("power", ["(t / k) ** 2", "(k - t) ** 3", "(k / (1 + t)) ** -2"])
+def test_a_whole_power_of_a_signal_is_multiplied_out(power):
+    fitted, known = (bench({"nodes.heater.power": x}) for x in (power, power.replace("k", "3")))
+    expected = readings(known, [3])["s"]
+    assert_allclose(readings(fitted, [3])["s"], expected, atol=2e-4 * np.ptp(expected))
+
+
 def test_a_count_may_miss_a_whole_number_by_rounding():
     layers = [{"name": name, "thickness": "L", "cells": "0.07 / 0.01"} for name in "abc"]
     assert len(bench({"mesh.layers": layers, "version": np.int64(2)}).mesh.points) == 22

@@ -1,5 +1,6 @@
 """Splits a signal into constant factors times functions of time, the form that reduces."""
 
+import math
 from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
@@ -34,7 +35,10 @@ def separated(expression: Expression, time: str | None, histories: Collection[st
             return _Split(whole, [(whole, ONE)])
         if whole.names == (time,):
             return _Split(whole, [(ONE, whole)])
-        terms = _distributed(name, *(argument.terms for argument in arguments))
+        if name == "**":
+            terms = _raised(arguments[0].terms, arguments[1].whole)
+        else:
+            terms = _distributed(name, *(argument.terms for argument in arguments))
         unknown = [each for each in whole.names if each in histories]
         if terms is None or any(set(b.names) & set(unknown) and b.program[1:] for _, b in terms):
             raise InputError(_refusal(whole, time, unknown))
@@ -58,6 +62,21 @@ def _distributed(name: str, *arguments: list[Term]) -> list[Term] | None:
         case "*" | "/" if name == "*" or len(second) == 1:
             return [(_joined(name, a, c), _joined(name, b, d)) for a, b in first for c, d in second]
     return None
+
+
+def _raised(base: list[Term], exponent: Expression) -> list[Term] | None:
+    """Multiply out a whole power, unless that makes too many terms."""
+    if (power := exponent.number) is None or not power.is_integer():
+        return None
+    if len(base) == 1:
+        a, b = (Expression.applied("**", factor, exponent) for factor in base[0])
+        return [(a, b)]
+    if not 1 <= power <= math.log(_MOST_TERMS, len(base)):
+        return None
+    terms = base
+    for _ in range(int(power) - 1):
+        terms = _distributed("*", terms, base) or []
+    return terms
 
 
 def _joined(name: str, first: Expression, second: Expression) -> Expression:
