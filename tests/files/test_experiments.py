@@ -314,7 +314,7 @@ def test_a_doubtful_clock_draws_a_warning(tmp_path):
 
 def test_a_log_that_nothing_reads_draws_a_warning():
     (warning,) = bench({"data": LOGS, "sensors.s.data": "one"}).warnings
-    assert warning.startswith('[data.two]: no sensor or input has data = "two"')
+    assert warning.startswith('[data.two]: nothing has data = "two"')
 
 
 def test_the_pumping_test_gives_the_published_values(samples):

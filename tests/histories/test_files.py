@@ -245,10 +245,9 @@ def test_knots_beyond_the_run_change_nothing(scheme, start):
 @pytest.mark.parametrize("smoothing", ["auto", 0])
 def test_a_short_run_shares_a_history_with_a_long_one(smoothing):
     history = {"knots": np.linspace(0, 80, 17), "smoothing": smoothing}
-    short = steel(history=history, time={"end": 40}, seed=1)
-    check_found(
-        trrbml.minimize(trrbml.joint([short, steel(history=history)])).histories["q"], PEAK, 0.01
-    )
+    short = steel(history=history, time={"end": 40}, noise=0)
+    both = trrbml.minimize(trrbml.joint([short, steel(history=history, noise=0)])).histories["q"]
+    assert both.values == pytest.approx(PEAK * triangle(both.times), abs=1e-3 * PEAK)
     alone = trrbml.minimize(short).histories["q"]
-    assert alone.values[:8] == pytest.approx(PEAK * triangle(alone.times[:8]), abs=0.02 * PEAK)
+    assert alone.values[:8] == pytest.approx(PEAK * triangle(alone.times[:8]), abs=1e-3 * PEAK)
     assert alone.stderr[-1] > 0.1 * PEAK

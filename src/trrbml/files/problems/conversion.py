@@ -47,7 +47,7 @@ _FRACTION = re.compile(r"[\d.]+/(?!(19|20)\d\d$)[\d.]+")
 _NO_DATE = re.compile(r"\*|^[^\W\d]\w*$")
 """No date has a product in it, or is one word."""
 _WHOLE = 1e-12
-"""An expression gives a whole number if it misses one by at most this share, as 0.07 / 0.01 does."""
+"""An expression may miss a whole number by this share, as 0.07 / 0.01 does."""
 
 
 class _WrongTypeError(Exception):

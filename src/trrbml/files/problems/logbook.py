@@ -52,7 +52,7 @@ class Logbook:
             logs[name] = log = _read(data, columns, folder)
             if not columns and places:
                 self.warnings.append(
-                    f'{_place(name)}: no sensor or input has data = "{name}", so only its times count'
+                    f'{_place(name)}: nothing has data = "{name}", so only its times count'
                 )
             named = len(stated) > 1 and not isinstance(data.file, str)
             self.warnings += [f"{_place(name)}: " * named + warning for warning in log.warnings]
