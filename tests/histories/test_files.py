@@ -251,3 +251,16 @@ def test_a_short_run_shares_a_history_with_a_long_one(smoothing):
     alone = trrbml.minimize(short).histories["q"]
     assert alone.values[:8] == pytest.approx(PEAK * triangle(alone.times[:8]), abs=1e-3 * PEAK)
     assert alone.stderr[-1] > 0.1 * PEAK
+
+
+def test_exact_readings_of_several_sensors_give_a_narrow_band_and_no_warning():
+    times, values = [0, 8, 28, 40, 64, 80], np.array([3, 8, 2, 5, 9, 4]) * 1e4
+    keys = {"depths": (0.002, 0.005, 0.01), "history": {"knots": times}}
+    keys["mesh"] = {"layers": [{"name": "steel", "thickness": 0.02, "cells": 20}]}
+    keys["time"] = {"scheme": "euler"}
+    exact = trrbml.FullOrderModel(steel(**keys)).outputs(values)
+    data = {"time": TIMES} | {f"T{i}": column for i, column in enumerate(exact.T)}
+    fit = trrbml.minimize(steel(**keys, data=data))
+    assert fit.histories["q"].values == pytest.approx(values, rel=1e-5)
+    assert fit.histories["q"].stderr.max() < 1e-4 * values.max()
+    assert not any("does not fit" in warning for warning in fit.warnings)

@@ -103,7 +103,9 @@ class SensorEvidence:
         own = [(x.T @ x, s.residual @ x) for s, x in zip(sensors, changes, strict=True)]
         reweighed = [i for i, s in enumerate(sensors) if not s.sigma and len(s.times) > fewest]
         for sweep in range(_SWEEPS if reweighed and len(sensors) > 1 else 1):
-            gram, score = held.gram.copy(), held.score.copy()
+            # A lighter sensor must not be smoothed more, as that would grow its residuals in turn.
+            least_share = min([1.0, *(w / s.weight for w, s in zip(weights, sensors, strict=True))])
+            gram, score = least_share * held.gram, least_share * held.score
             for weight, (own_gram, own_score) in zip(weights, own, strict=True):
                 gram += weight * own_gram
                 score += weight * own_score
