@@ -223,6 +223,18 @@ def test_a_whole_power_of_a_signal_is_multiplied_out(power):
     assert_allclose(readings(fitted, [3])["s"], expected, atol=2e-4 * np.ptp(expected))
 
 
+@pytest.mark.parametrize(
+    ("power", "message"),
+    [
+        ("5 / (k - 2)", "'5 / (k - 2)' has no finite value at k = 2; narrow the range"),
+        ("1 + sqrt(max(-k + 2, k - 2))", "'1 + sqrt(max((-k) + 2, k - 2))' has no finite deriv"),
+    ],
+)
+def test_an_expression_that_fails_at_the_start_is_quoted(power, message):
+    with pytest.raises(trrbml.InputError, match=re.escape(message)):
+        trrbml.minimize(bench({"nodes.heater.power": power, "parameters.k.start": 2}))
+
+
 def test_a_count_may_miss_a_whole_number_by_rounding():
     layers = [{"name": name, "thickness": "L", "cells": "0.07 / 0.01"} for name in "abc"]
     assert len(bench({"mesh.layers": layers, "version": np.int64(2)}).mesh.points) == 22

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from trrbml.errors import InputError, NoGradientError, NotDefiniteError
 from trrbml.problem import checks
 from trrbml.problem.expressions import Expression
 from trrbml.problem.parameters import Box
+
+_SHOWN = 80
+"""A message quotes at most this many characters of a formula."""
 
 
 @dataclass(frozen=True)
@@ -194,7 +198,9 @@ class Weights:
 
     def _lacking(self, what: str, formula: Expression, mu: np.ndarray) -> str:
         return (
-            f"an expression has no finite {what} at {listed_values(self._variables(formula, mu))}"
+            f"the expression {shorten(formula.text(), _SHOWN)!r} has no finite {what} at "
+            f"{listed_values(self._variables(formula, mu))}; narrow the range, or give another "
+            "`start`"
         )
 
 

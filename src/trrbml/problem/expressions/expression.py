@@ -97,6 +97,21 @@ class Expression:
         """The variables, in the order of their first use."""
         return tuple(dict.fromkeys(token for token in self.program if isinstance(token, str)))
 
+    def text(self) -> str:
+        """Write it out for a message, with brackets around each operation within another."""
+
+        def leaf(token: float | str) -> tuple[str, bool]:
+            text = token if isinstance(token, str) else f"{token:g}"
+            return text, text.startswith("-")
+
+        def apply(name: str, *arguments: tuple[str, bool]) -> tuple[str, bool]:
+            if name.isalpha() and name != "negative":
+                return f"{name}({', '.join(text for text, _ in arguments)})", False
+            texts = [f"({text})" if is_open else text for text, is_open in arguments]
+            return (f"-{texts[0]}" if name == "negative" else f" {name} ".join(texts)), True
+
+        return self.fold(leaf, apply)[0]
+
     def fold(self, leaf: Callable[[float | str], _Item], apply: Callable[..., _Item]) -> _Item:
         """Run the program with ``leaf(token)`` and ``apply(operation's name, *arguments)``."""
         stack: list[_Item] = []
