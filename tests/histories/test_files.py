@@ -264,3 +264,17 @@ def test_exact_readings_of_several_sensors_give_a_narrow_band_and_no_warning():
     assert fit.histories["q"].values == pytest.approx(values, rel=1e-5)
     assert fit.histories["q"].stderr.max() < 1e-4 * values.max()
     assert not any("does not fit" in warning for warning in fit.warnings)
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft-l1"])
+@pytest.mark.parametrize("spike", [5, 9999])
+def test_outliers_under_a_robust_loss_do_not_smooth_a_history(loss, spike):
+    readings = PEAK * half_space("flux", 0.005) + np.random.default_rng(0).normal(0, 0.05, 161)
+    spoilt = readings + spike * np.isin(np.arange(161), [40, 90, 91])
+    keys = {"fit": {"loss": loss, "loss_scale": 0.1}}
+    clean, found = (
+        trrbml.minimize(steel(data={"time": TIMES, "T0": each}, **keys)).histories["q"]
+        for each in (readings, spoilt)
+    )
+    assert np.all(np.abs(found.values - clean.values) < 3 * clean.stderr)
+    assert found.stderr == pytest.approx(clean.stderr, rel=0.3)

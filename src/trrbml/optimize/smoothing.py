@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpttrf, dtrtrs
 
+from trrbml.models.spikes import total_spike_loss
 from trrbml.optimize.quadratic import damped, eliminated
 from trrbml.optimize.tiers import Point
 from trrbml.problem.parameters import History
@@ -86,6 +87,7 @@ class Smoother:
         box, mu, gram = self._box, point.mu, point.model_curvature / 2
         with point.tiers.timed(point.tier.name):
             value, slope = point.solution.value, point.solution.gradient / 2
+            value -= total_spike_loss(self._problem, point.solution)
         noise, signal = NoiseLevel(self._problem), max(point.squared_outputs, value)
         weights = np.zeros((len(box.histories), 2))
         typical = [float(np.diag(gram)[places].mean()) or 1.0 for places in box.histories.values()]

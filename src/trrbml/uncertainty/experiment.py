@@ -3,6 +3,7 @@
 import numpy as np
 
 from trrbml.models.hierarchy import experiment_model
+from trrbml.models.spikes import spike_loss
 from trrbml.problem.parts import Part, states_noise
 from trrbml.problem.roughness import Roughness
 from trrbml.uncertainty import fields, wording
@@ -37,7 +38,9 @@ class ExperimentFit:
             self._smoothing = Smoothing(own / part.weight, score / part.weight)
         is_field = fields.suits(observations) and not problem.box.histories
         kind = fields.FieldEvidence if is_field else SensorEvidence
-        self.evidence: Evidence = kind(observations, solution.linearise())
+        linear = solution.linearise()
+        self.evidence: Evidence = kind(observations, linear)
+        self.spike_loss = spike_loss(observations, linear) if problem.box.histories else 0.0
         evidence = self.evidence
         self.sensors = evidence.sensors if isinstance(evidence, SensorEvidence) else []
         self.penalty_gradient = problem.prior.gradient(mu)

@@ -52,6 +52,7 @@ class Fit:
         self.accuracy = np.sqrt(self._spread(lambda each: each.accuracy**2))
         self.count = sum(each.evidence.count for each in self.experiments)
         self.value = self._total(lambda each: each.value) + self._roughness.value(mu)
+        self._from_noise = self.value - self._total(lambda each: each.spike_loss)
         squared_outputs = self._total(lambda each: each.squared_outputs)
         largest = max(squared_outputs, self._total(lambda each: each.reducible))
         variance = self._total(lambda each: each.noise_variance) / len(self.experiments)
@@ -106,7 +107,7 @@ class Fit:
         moving = self.free.copy()
         moving[knots] = True
         gain = float(np.square(self.gradient @ self._root(moving, self.penalty)).sum()) / 4
-        variance = NoiseLevel(self.problem).variance(self.value - gain, self._squared_outputs)
+        variance = NoiseLevel(self.problem).variance(self._from_noise - gain, self._squared_outputs)
         visible = gain > NEGLIGIBLE**2 * self._squared_outputs
         return visible and histories.is_beyond_chance(gain, variance, len(knots))
 
@@ -126,7 +127,7 @@ class Fit:
         contributions = self._contributions(gain <= _FAR_FROM_OPTIMUM * self.negligible_gain)
         score_covariance = noise = np.sum([each.covariance for each in contributions], axis=0)
         if self._roughness:
-            variance = NoiseLevel(self.problem).variance(self.value, self._squared_outputs)
+            variance = NoiseLevel(self.problem).variance(self._from_noise, self._squared_outputs)
             score_covariance = noise + variance * self._roughness.matrix
         root, scalars = rank.root, rank.identifiable & ~box.is_knot
         data_errors, correlation = _errors(root, score_covariance, rank.identifiable)
