@@ -278,3 +278,11 @@ def test_outliers_under_a_robust_loss_do_not_smooth_a_history(loss, spike):
     )
     assert np.all(np.abs(found.values - clean.values) < 3 * clean.stderr)
     assert found.stderr == pytest.approx(clean.stderr, rel=0.3)
+
+
+def test_outliers_under_a_robust_loss_do_not_lighten_an_experiment():
+    keys = {"fit": {"loss": "huber", "loss_scale": 0.1}, "history": {"knots": 9}}
+    readings = PEAK * half_space("flux", 0.005) + np.random.default_rng(1).normal(0, 0.05, 161)
+    readings[[40, 90]] += 500
+    spoilt = steel(data={"time": TIMES, "T0": readings}, **keys)
+    assert set(trrbml.minimize(trrbml.joint([spoilt, steel(**keys)])).weights.values()) == {1}

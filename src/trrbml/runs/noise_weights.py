@@ -9,6 +9,7 @@ import numpy as np
 
 from trrbml.models.joint import solutions
 from trrbml.models.protocol import Solution
+from trrbml.models.spikes import total_spike_loss
 from trrbml.problem.parts import Part, parts, reading_count, states_noise, with_weights
 from trrbml.problem.problem import Problem
 from trrbml.problem.roughness import unpenalised
@@ -74,6 +75,7 @@ class _Noise:
     def __init__(self, part: Part, solution: Solution) -> None:
         self._problem, self._solution, self._freedom = part.problem, solution, _freedom(part)
         self._misfit = solution.value - part.problem.prior.value(solution.mu)
+        self._misfit -= total_spike_loss(part.problem, solution)
         self.plain = self._misfit / self._freedom
         """The level of the residuals as they are."""
         self.least = _QUIETEST**2 * solution.squared_outputs / reading_count(part.problem)
