@@ -286,3 +286,36 @@ def test_outliers_under_a_robust_loss_do_not_lighten_an_experiment():
     readings[[40, 90]] += 500
     spoilt = steel(data={"time": TIMES, "T0": readings}, **keys)
     assert set(trrbml.minimize(trrbml.joint([spoilt, steel(**keys)])).weights.values()) == {1}
+
+
+def test_a_slow_method_does_not_keep_the_smoothing_of_its_early_steps():
+    times, table = np.arange(101.0), {"t": [20, 50, 80], "values": [0, 1e4, 0]}
+    wall = {
+        "version": 2,
+        "mesh": {"layers": [{"name": "wall", "thickness": 0.01}]},
+        "initial": {"temperature": 300},
+    }
+    places = {"s": {"at": [0.002]}, "u": {"at": [0.006]}}
+
+    def problem(k, flux, **sections):
+        return trrbml.heat_problem(
+            regions={"wall": {"conductivity": k, "capacity": 1e6}},
+            boundaries={"left": {"flux": flux}, "right": {"temperature": 300}},
+            **wall | sections,
+        )
+
+    true = problem(10, table, time={"end": 100, "step": 1}, sensors=places)
+    readings = trrbml.FullOrderModel(true).outputs([])
+    readings += 0.01 * np.random.default_rng(0).normal(size=(101, 2))
+    readings[[40, 70], 0] += 100
+    unknown = problem(
+        "k",
+        "q",
+        data={"time": times, "s": readings[:, 0], "u": readings[:, 1]},
+        parameters={"q": {"min": -1e5, "max": 1e5, "knots": 31}, "k": {"min": 1, "max": 100}},
+        sensors={name: place | {"column": name} for name, place in places.items()},
+        fit={"loss": "huber"},
+    )
+    fast, slow = (trrbml.minimize(unknown, method=method) for method in ("auto", "fom"))
+    assert slow.parameters["k"] == pytest.approx(fast.parameters["k"], abs=0.1 * fast.stderr["k"])
+    assert slow.parameters["k"] == pytest.approx(10, abs=2 * slow.stderr["k"])

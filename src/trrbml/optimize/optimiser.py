@@ -109,7 +109,7 @@ class Optimiser(ABC):
 
     def _adapt_smoothing(self) -> bool:
         """Choose the histories' roughness penalty at the iterate, and tell whether it changed."""
-        if roughness := self._smoother.improved(self.current):
+        if roughness := self._smoother.improved(self.current, final=self.status is not None):
             self.tiers.roughness = roughness
         return roughness is not None
 

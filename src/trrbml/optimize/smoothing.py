@@ -64,16 +64,19 @@ class Smoother:
         histories = enumerate(problem.box.histories.items())
         self._smoothed = [(row, *pair) for row, pair in histories if pair[0].smoothed]
         self.tried = [] if held is None else [held]
-        """The weights so far. A run that returns to earlier ones keeps those, and so ends."""
+        """The weights so far. A run that returns to earlier ones keeps those until it converges,
+        and then takes only new ones. So it ends."""
 
-    def improved(self, point: Point) -> Roughness | None:
+    def improved(self, point: Point, final: bool) -> Roughness | None:
         """Return the penalty that suits the model at this point, unless it is to stay as it is."""
         tried = self.tried
         returned = any(np.array_equal(tried[-1], earlier) for earlier in tried[:-1])
-        if self._held or not self._smoothed or returned or len(tried) == _MOST_CHANGES:
+        if self._held or not self._smoothed or len(tried) == _MOST_CHANGES:
+            return None
+        if returned and not final:
             return None
         weights = self._most_likely(point)
-        if tried and np.array_equal(weights, tried[-1]):
+        if any(np.array_equal(weights, each) for each in (tried if returned else tried[-1:])):
             return None
         tried.append(weights)
         return self.roughness()
