@@ -4,10 +4,11 @@ They form one module, as each module pays seconds of compilation for Cython's me
 """
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport exp, sqrt
+from libc.math cimport INFINITY, exp, expm1, fabs, isfinite, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uintptr_t
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcmp, memcpy, memmove, memset
 
+from balance cimport *
 from simd cimport *
 
 import numpy as np
@@ -31,3 +32,8 @@ include "stepping.pyx"
 include "modal.pyx"
 include "dual_norm.pyx"
 include "gaussian.pyx"
+include "noise.pyx"
+include "sites.pyx"
+include "jacobians.pyx"
+include "tangents.pyx"
+include "newton.pyx"

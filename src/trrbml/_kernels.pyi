@@ -1,9 +1,12 @@
 """The compiled kernels. Their sources, with their documentation, are in ``src/_ext``."""
 
+from typing import Any
+
 from numpy import ndarray
 
 VARIANTS: dict[str, int]
 VARIANT: int
+NOISE_COLUMNS: int
 
 class Factor:
     def __init__(self, place: ndarray, runs: ndarray, rows: ndarray, values: ndarray) -> None: ...
@@ -13,6 +16,68 @@ class Symmetric:
         self, starts: ndarray, columns: ndarray, values: ndarray, diagonal: ndarray
     ) -> None: ...
 
+class Sites:
+    def __init__(
+        self, layout: Any, laws: list, coefficients: ndarray, reached: ndarray
+    ) -> None: ...
+    def weights(self) -> ndarray: ...
+
+class Jacobian: ...
+
+class BandJacobian(Jacobian):
+    def __init__(self, sites: Sites, reach: int, positions: ndarray, variant: int) -> None: ...
+
+class KeptJacobian(Jacobian):
+    factorisations: int
+    solves: int
+    def __init__(
+        self,
+        sites: Sites,
+        own_weights: ndarray,
+        factorise: Any,
+        stages: int,
+        lanes: int,
+        variant: int,
+    ) -> None: ...
+
+class Tangents:
+    def __init__(
+        self,
+        sites: Sites,
+        jacobian: Jacobian,
+        layout: Any,
+        derivatives: Any,
+        start: ndarray,
+        out: ndarray,
+        stages: int,
+        tolerance: float,
+        variant: int,
+    ) -> None: ...
+
+class Stepper:
+    amplitude: float
+    iterations: int
+    def __init__(
+        self,
+        sites: Sites,
+        jacobian: Jacobian,
+        tangents: Tangents | None,
+        rule: Any,
+        outputs: ndarray,
+        states: ndarray | None,
+        cuts: ndarray,
+        tolerance: float,
+        level: float,
+        variant: int,
+    ) -> None: ...
+    def run(self, steady: bool, known: int) -> int: ...
+
+def whitened_gram(
+    times: ndarray, time: float, white: float, closest: float, columns: ndarray
+) -> tuple[ndarray, float]: ...
+def restriction(
+    gram: ndarray, leverage: ndarray, rounding: float, tiny: float
+) -> tuple[float, float]: ...
 def find_panels(starts: ndarray, rows: ndarray, window: int) -> tuple[ndarray, ndarray]: ...
 def pack_rows(starts: ndarray, rows: ndarray, lasts: ndarray, place: ndarray) -> ndarray: ...
 def pack_values(

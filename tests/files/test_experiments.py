@@ -51,8 +51,8 @@ MISTAKES = [
     ({"regions.a.capacity": "sqrt(k - 2)"}, "'sqrt(k - 2)' is undefined at k = "),
     ({"links.film.conductance": -np.inf}, "[links.film] conductance: has the factor -inf"),
     ({"sensors.s.lag": "2 - k"}, "[sensors.s] lag: must not be negative"),
-    ({"regions.a.capacity": "1 + t"}, "capacity: must be constant in time, but uses the time t"),
-    ({"regions.a.capacity": "1 + T"}, "nothing may depend on the temperature"),
+    ({"sensors.s.gain": "1 + t"}, "gain: must be constant in time, but uses the time t"),
+    ({"links.film.conductance": "1 + T"}, "conductance: may not depend on the temperature"),
     ({"regions.a.conductivity": ["k", 1]}, "conductivity: has 2 values, but the mesh is 1D"),
     (
         {"constants.L": "2 * M", "constants.M": "L"},
@@ -67,7 +67,6 @@ MISTAKES = [
     ({"sensors.s.at": ["L / k"]}, "[sensors.s] at: expected a list of coordinates"),
     ({"derived.R": "L / kk"}, "[derived] R: 'kk' in 'L / kk' is not among"),
     ({"derived.R": "1 / k", "regions.b.capacity": "R"}, "capacity: 'R' is [derived]"),
-    ({"nodes.heater.power": "exp(-t / k)"}, "power: the parameter 'k' changes the shape in time"),
     ({"nodes.heater.power": "1 / sqrt(t)"}, "power: the expression has no finite value at t = 0 s"),
     ({"nodes.heater.power": "1 / (t - 0.7001)"}, "power: the expression grows without limit near"),
     ({"nodes.heater.power": "sin(1e7 * t)"}, "power: the expression changes too fast"),
@@ -141,8 +140,7 @@ MISTAKES = [
     (HISTORY | {"parameters.q.knots": [0, 1, 1]}, "knots: the times must rise"),
     (HISTORY | {"parameters.q.knots": [2, 9]}, "q knots: all lie outside the run"),
     (HISTORY | {"parameters.q.smoothing": 3}, 'q smoothing: expected "auto" or 0, got 3'),
-    (HISTORY | {"nodes.heater.power": "q ** 2"}, "the history 'q' may be multiplied by values"),
-    (HISTORY | {"regions.b.capacity": "q"}, "must be constant in time, but uses the history 'q'"),
+    (HISTORY | {"sensors.s.lag": "q"}, "must be constant in time, but uses the history 'q'"),
     (HISTORY | {"derived.x": "2 * q"}, "[derived] x: uses the history 'q'"),
     ({"parameters.k.smoothing": 0}, "[parameters] k smoothing: is for a history"),
 ]

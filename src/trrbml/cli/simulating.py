@@ -51,7 +51,7 @@ def simulate(
             "parameters": parameters,
             "derived": {name: v if math.isfinite(v) else None for name, v in derived.items()},
             "units": dict(problem.quantities.units),
-            "warnings": list(problem.warnings),
+            "warnings": problem._warnings_at(mu),
         }
         terminal.print_json(record, indent=None)
     else:
@@ -77,7 +77,7 @@ def simulate(
         terminal.print_message(
             "The time grid meets the tolerance, but the mesh is as given and was not checked."
         )
-    terminal.warn(problem.warnings)
+    terminal.warn(problem._warnings_at(mu))
     for table in tables:
         with terminal.progress(f"Writing {table}"):
             write_sensors(table, times, sensors)

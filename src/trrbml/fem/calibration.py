@@ -11,6 +11,7 @@ from trrbml.fem.profiles import Profile
 from trrbml.fem.statement import Sensor
 from trrbml.fem.sums import MatrixSum, VectorSum, VectorTerm
 from trrbml.problem.coefficients import Product
+from trrbml.problem.expressions import Expression
 
 
 class Calibration:
@@ -57,6 +58,13 @@ class Calibration:
         for row, term in self._levels:
             scaled.add(term, [(Product(), Profile())], np.ones(1), np.array([row]))
         return scaled.terms()
+
+    def expressions(self) -> tuple[list[Expression], list[Expression]]:
+        """Return the same as ``at``, for any parameters."""
+        levels = [Expression.of(0.0)] * len(self._gains)
+        for row, term in self._levels:
+            levels[row] += term.expression()
+        return [gain.expression() for gain in self._gains], levels
 
     def at(self, parameters: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
         """Return each sensor's gain, and the part of its level that the outputs hold."""

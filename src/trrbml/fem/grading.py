@@ -11,7 +11,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from trrbml.fem.assembly import typical_values
 from trrbml.fem.layers import SIDES, Block
+from trrbml.fem.measurements import Measurements
 from trrbml.fem.statement import HeatModel
 from trrbml.problem.parameters import Box
 
@@ -24,6 +26,9 @@ _SLIVER = 0.1
 _SENSOR_DEPTH, _UNKNOWN_SCALE = 0.15, 1e-3
 """In 1D, the first cell is at most the first share of any sensor's depth. Where a range leaves the
 order of magnitude open, it is at most the second share of its layer."""
+_OUTFLOW = 2.0
+"""A flow presses the layer at its outlet into conductivity over advection. So many of those count
+as a diffusion length."""
 _REGRADED = 0.6
 """A grading is out of date once a diffusion length has fallen to this share."""
 
@@ -66,7 +71,10 @@ class Grading:
 class Grader:
     """Grades a block for a model, in which nothing faster than ``shortest_time`` matters."""
 
-    def __init__(self, block: Block, model: HeatModel, shortest_time: float) -> None:
+    def __init__(
+        self, block: Block, model: HeatModel, measurements: Measurements, shortest_time: float
+    ) -> None:
+        self._measurements = measurements
         self._block, self._model, self._time = block, model, shortest_time
         self._shape = _IN_1D if len(block.axes) == 1 else _BEYOND_1D
         self._thicknesses, layers = np.diff(block.interfaces(0)), block.layers_of(model.mesh)
@@ -165,7 +173,7 @@ class Grader:
 
     def _first_cells(self, mu: np.ndarray) -> np.ndarray:
         sizes = np.full(len(self._thicknesses), np.inf)
-        values = Box(self._model.parameters).by_name(mu)
+        values = typical_values(self._model, self._measurements, mu)
         for name, region in self._model.regions.items():
             if material := region.material:
                 conductivities = [each.at(values) for each in material.conductivity]
@@ -173,6 +181,8 @@ class Grader:
                 capacity = material.capacity.at(values)
                 if conductivity > 0 and capacity > 0:
                     length = math.sqrt(conductivity / capacity * self._time)
+                    if flow := max((abs(each.at(values)) for each in region.advection), default=0):
+                        length = min(length, _OUTFLOW * conductivity / flow)
                     sizes[self._layers[name]] = self._shape.first * length
         return sizes
 

@@ -42,7 +42,7 @@ def first_grids(
     if grids.adaptive:
         scheme = times.first(needed, steady=_starts_at_rest(model, measurements))
     if block and block.automatic:
-        grader = Grader(block, model, times.shortest_time(needed))
+        grader = Grader(block, model, measurements, times.shortest_time(needed))
         grids = replace(grids, grading=(grading := grader.first(Box(model.parameters).start)))
         model = replace(model, mesh=block.remeshed(model.mesh, grader.edges(grading), 2))
     return model, grids, scheme
@@ -52,7 +52,12 @@ def _starts_at_rest(model: HeatModel, measurements: Measurements) -> bool:
     """Tell whether the initial state balances the inputs as they are up to the start."""
     if model.initial is None:
         return True
-    if isinstance(model.initial, Anchors) or model.initial.parameters or model.own_initials():
+    if (
+        model.beyond_linear
+        or isinstance(model.initial, Anchors)
+        or model.initial.parameters
+        or model.own_initials()
+    ):
         return False
     inputs, level = measurements.inputs, model.initial.factor
     drives = [parts(at_start(signal, inputs), level) for signal in model.outer_temperatures()]

@@ -6,14 +6,13 @@ as starting from the projection of the true state, whatever the capacities are.
 """
 
 from collections.abc import Iterator
-from functools import cache
 
 import numpy as np
 
 from trrbml.errors import InputError
 from trrbml.fem.body import Body
 from trrbml.fem.integrals import cell_matrices
-from trrbml.fem.mesh import position
+from trrbml.fem.mesh import Group, position
 from trrbml.fem.profiles import IMPULSE, Profile, parts
 from trrbml.fem.statement import Anchors, Signal
 from trrbml.fem.sums import VectorSum, VectorTerm
@@ -42,17 +41,24 @@ class InitialState:
             self._add(lift, index, points, 1 / self._counts[points])
         self.lift = lift.terms()
         self._mixed = np.flatnonzero(self._counts > 1)
+        self._lacks: dict[int, list[VectorTerm]] = {}
+
+    def groups(self, region: Group) -> Iterator[tuple[str, np.ndarray, list[VectorTerm]]]:
+        """Split cells by what the lift lacks in them: yield their type, their rows, and that."""
+        for kind, rows in region.items():
+            beside = (self._counts[self._body.model.mesh.cells[kind][rows]] > 1).any(axis=1)
+            if not beside.all():
+                yield kind, rows[~beside], []
+            for index in np.unique(owners := self._owners[kind][rows[beside]]).tolist():
+                yield kind, rows[beside][owners == index], self._lacking(index)
 
     def jumps(self) -> Iterator[tuple[Product, str, np.ndarray, list[VectorTerm]]]:
         """Yield the cells beside a jump: their capacity, type, nodes, and what the lift lacks."""
-        mesh, lacking = self._body.model.mesh, cache(self._lacking)
+        mesh = self._body.model.mesh
         for name, region in self._body.model.regions.items() if len(self._mixed) else ():
-            for kind, rows in mesh.regions[name].items() if region.material else ():
-                assert region.material
-                rows = rows[(self._counts[mesh.cells[kind][rows]] > 1).any(axis=1)]
-                for index in np.unique(owners := self._owners[kind][rows]).tolist():
-                    cells = mesh.cells[kind][rows[owners == index]]
-                    yield region.material.capacity, kind, cells, lacking(index)
+            for kind, rows, lacking in self.groups(mesh.regions[name]):
+                if region.material and lacking:
+                    yield region.material.capacity, kind, mesh.cells[kind][rows], lacking
 
     def add_impulses(self, loads: VectorSum) -> None:
         model = self._body.model
@@ -84,11 +90,13 @@ class InitialState:
 
     def _lacking(self, index: int) -> list[VectorTerm]:
         """Return a stated temperature less the lift, at the points where several meet."""
+        if index in self._lacks:
+            return self._lacks[index]
         lacking, points = VectorSum(self._body.size), self._mixed
         self._add(lacking, index, points, np.ones(len(points)))
         for scale, vector, _ in self.lift:
             lacking.add(scale, [(Product(-1.0), Profile())], vector[points], points)
-        return lacking.terms()
+        return self._lacks.setdefault(index, lacking.terms())
 
     def _add(self, into: VectorSum, index: int, points: np.ndarray, weights: np.ndarray) -> None:
         stated, reference = self._stated[index], self._reference

@@ -46,8 +46,23 @@ def cell_matrices(
 
     With ``by_axis``, there is a stiffness matrix for the conduction along each axis.
     """
+    axes = range(reference(kind).dimension)
+    forms = [_mass, *(map(_stiffness_along, axes) if by_axis else [_stiffness])]
+    return _assembled(forms, points, kind, cells, symmetry)
+
+
+def advection_matrices(
+    points: np.ndarray, kind: str, cells: np.ndarray, symmetry: str, axis: int
+) -> Iterator[sp.coo_array]:
+    """Yield the matrix of a unit flow along an axis, in batches to be summed."""
+    form = skfem.BilinearForm(lambda u, v, w: grad(u)[axis] * v * w.symmetry_weight)
+    return (matrix for (matrix,) in _assembled([form], points, kind, cells, symmetry))
+
+
+def _assembled(
+    forms: list[skfem.BilinearForm], points: np.ndarray, kind: str, cells: np.ndarray, symmetry: str
+) -> Iterator[list[sp.coo_array]]:
     shape = reference(kind)
-    forms = [_mass, *(map(_stiffness_along, range(shape.dimension)) if by_axis else [_stiffness])]
     for piece in _batches(kind, cells):
         _check_shapes(kind, points[piece])
         used, local = np.unique(piece[:, shape.order].T, return_inverse=True)

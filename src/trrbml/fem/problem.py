@@ -9,21 +9,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml.errors import InputError
-from trrbml.fem.balance import Balance
+from trrbml.fem.assembly import Assembly, reference_temperature
 from trrbml.fem.body import Body
 from trrbml.fem.calibration import Calibration
 from trrbml.fem.dirichlet import Matrices
+from trrbml.fem.general import general_equations
 from trrbml.fem.grids import Grids, first_grids
 from trrbml.fem.measurements import Measurements
 from trrbml.fem.mesh import Mesh
-from trrbml.fem.profiles import Profile, Waveforms, at_start, check_size, sample, value_at
+from trrbml.fem.nonlinear import linear_part
+from trrbml.fem.profiles import Profile, Waveforms, check_size, sample, value_at
 from trrbml.fem.refinement import Estimate, Refiner
-from trrbml.fem.sensors import SensorTerms
-from trrbml.fem.statement import Anchors, HeatModel, Signal
-from trrbml.fem.sums import VectorSum, written_out
-from trrbml.problem.coefficients import Product, Weights
+from trrbml.fem.statement import HeatModel
+from trrbml.fem.sums import written_out
+from trrbml.fem.symbols import values_at
+from trrbml.models.general.coefficients import notices
+from trrbml.problem.coefficients import Product
 from trrbml.problem.experiment import Profiles, Steady
-from trrbml.problem.objective import Readings
+from trrbml.problem.general import GeneralExperiment
+from trrbml.problem.objective import Readings, observations
 from trrbml.problem.parameters import Box
 from trrbml.problem.problem import Problem
 from trrbml.problem.terms import Semidefinite
@@ -31,9 +35,6 @@ from trrbml.problem.trajectory import Trajectory, state_at
 from trrbml.schemes.euler import ImplicitEuler
 from trrbml.schemes.protocol import Scheme
 from trrbml.solvers.threads import one_blas_thread
-
-_HOTTEST_REFERENCE = 1e6
-"""A start beyond this is the middle of a huge range, and subtracting it would lose all digits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,64 +102,79 @@ class MeshProblem(Problem):
         }
         self.skipped = dict(measurements.skipped)
         """For each sensor, the times and values of the readings that `skip` leaves out."""
-        self._reference, grid = _reference(model, measurements), measurements.grid
-        balance = Balance(self._body, self._reference)
-        if not len(balance.dirichlet.unknowns):
-            place, advice = ("[mesh]", "use more cells") if self.mesh else ("[nodes]", "free one")
-            raise InputError(f"{place}: every node has a prescribed temperature; {advice}")
-        sensors = SensorTerms(self._body, balance)
-        self.warnings = (*warnings, *self._body.warnings, *sensors.warnings)
-        self._calibration = calibration = Calibration(model.sensors, self._reference)
-        self._initial = balance.initial
-        self._dirichlet = dirichlet = balance.dirichlet
-        unknowns, size = dirichlet.unknowns, len(dirichlet.unknowns)
+        self._reference = reference = reference_temperature(model, measurements.inputs)
+        assembly = Assembly(
+            linear_part(self._body) if model.beyond_linear else self._body, reference
+        )
+        self.warnings = self.lasting_warnings = (
+            *warnings,
+            *self._body.warnings,
+            *assembly.warnings,
+        )
+        """The second leaves out those that concern only the parameters' start."""
+        self._calibration = Calibration(model.sensors, reference)
+        self._initial, self._dirichlet = assembly.initial, assembly.dirichlet
+        check_size("[time] step", measurements.grid.steps, len(model.sensors))
+        (self._state_general if model.beyond_linear else self._state_linear)(assembly)
 
-        sources, direct = VectorSum(size), sensors.direct
-        for coefficient, vector, profile in balance.loads:
-            sources.add(coefficient, [(Product(), profile)], unknowns.equations(vector))
-        mass, stiffness = (
-            dirichlet.eliminate([(c, unknowns.equations(m)) for c, m in terms], sources, -1, rate)
-            for terms, rate in ((balance.mass, True), (balance.stiffness, False))
-        )
-        state, rate = (
-            calibration.matrices(dirichlet.eliminate(matrices.terms(), direct, 1, of_rate))
-            for matrices, of_rate in ((sensors.state, False), (sensors.rate, True))
-        )
-        inputs = measurements.inputs
-        loads = written_out(sources.terms(), inputs)
-        offsets = written_out(calibration.vectors(direct.terms()), inputs)
+    def _state_linear(self, assembly: Assembly) -> None:
+        model, calibration, size = self._model, self._calibration, len(assembly.dirichlet.unknowns)
+        inputs, grid = self._measurements.inputs, self._measurements.grid
+        loads = written_out(assembly.sources, inputs)
+        offsets = written_out(calibration.vectors(assembly.direct), inputs)
         source_profiles, direct_profiles = ([term[2] for term in ts] for ts in (loads, offsets))
         self._inputs = _Signals(inputs, source_profiles, direct_profiles, len(model.sensors))
-        check_size("[time] step", grid.steps, len(model.sensors))
-        driving, seen = self._inputs.on(scheme or ImplicitEuler(grid.steps, grid.dt), "[time] step")
-
-        objective = Readings(
-            tuple(
-                replace(channel, offset=level, lag=sensor.lag)
-                for channel, level, sensor in zip(
-                    measurements.channels,
-                    calibration.known_levels.tolist(),
-                    model.sensors.values(),
-                    strict=True,
-                )
-            ),
-            state or [(Product(), sp.csr_array((len(model.sensors), size)))],
-            rate,
+        scheme = self._scheme or ImplicitEuler(grid.steps, grid.dt)
+        driving, seen = self._inputs.on(scheme, "[time] step")
+        nothing = [(Product(), sp.csr_array((len(model.sensors), size)))]
+        objective = self._readings(
+            calibration.matrices(assembly.state) or nothing,
+            calibration.matrices(assembly.rate),
             [(c, vector, b) for (c, vector, _), b in zip(offsets, seen, strict=True)],
-            grid.start,
-            measurements.loss,
-            measurements.loss_scale,
         )
         super().__init__(
             model.parameters,
-            _semidefinite(mass, size),
-            _semidefinite(stiffness, size),
+            _semidefinite(assembly.mass, size),
+            _semidefinite(assembly.stiffness, size),
             [(c, vector, b[1:]) for (c, vector, _), b in zip(loads, driving, strict=True)],
             dt=grid.dt,
             steps=grid.steps,
             initial=Steady(driving[:, 0]) if model.initial is None else None,
             objective=objective,
         )
+
+    def _state_general(self, assembly: Assembly) -> None:
+        measurements, box = self._measurements, Box(self._model.parameters)
+        equations = general_equations(
+            self._body, assembly, self._calibration, measurements, self._grids
+        )
+        even, objective = (
+            ImplicitEuler(measurements.grid.steps, measurements.grid.dt),
+            self._readings([], [], []),
+        )
+        observed = observations(objective, box, self._scheme or even, np.zeros(equations.size))
+        experiment = GeneralExperiment(
+            equations, observed, objective.start, even if self._scheme else None
+        )
+        self.warnings += tuple(notices(experiment, box, box.start))
+        self._complete(box, experiment, objective)
+
+    def _readings(self, state: Matrices, rate: Matrices, direct: list) -> Readings:
+        measurements, levels = self._measurements, self._calibration.known_levels.tolist()
+        rows = zip(measurements.channels, levels, self._model.sensors.values(), strict=True)
+        channels = tuple(
+            replace(each, offset=level, lag=sensor.lag) for each, level, sensor in rows
+        )
+        start, loss, scale = measurements.grid.start, measurements.loss, measurements.loss_scale
+        return Readings(channels, state, rate, direct, start, loss, scale)
+
+    def _warnings_at(self, mu: np.ndarray) -> list[str]:
+        """Return the warnings for a simulation with these parameters."""
+        experiment = self.experiment
+        general = (
+            notices(experiment, self.box, mu) if isinstance(experiment, GeneralExperiment) else []
+        )
+        return [*self.lasting_warnings, *general]
 
     def temperatures(self, trajectory: Trajectory, step: int, mu: Any) -> np.ndarray:
         """Compute the temperature at every point of the mesh.
@@ -195,10 +211,10 @@ class MeshProblem(Problem):
         return (1 - share) * before + share * self.temperatures(trajectory, int(step) + 1, mu)
 
     def _field(self, state: np.ndarray, time: float, mu: Any) -> np.ndarray:
-        terms = written_out(self._dirichlet.known, self._inputs.waveforms)
-        weights = Weights([("temperature", term[0]) for term in terms], self.box)
-        scales = weights.values(self.box.point("mu", mu))
-        scales *= [value_at(term[2], self._inputs.waveforms, time) for term in terms]
+        inputs = self._measurements.inputs
+        terms = written_out(self._dirichlet.known, inputs)
+        values = values_at(self._model, inputs, self.box.point("mu", mu), time)
+        scales = [scale.at(values) * value_at(profile, inputs, time) for scale, _, profile in terms]
         known = sum(scale * term[1] for scale, term in zip(scales, terms, strict=True) if scale)
         field = self._dirichlet.unknowns.at_points(state) + known
         return self._reference + field[: len(self._body.mesh.points)]
@@ -232,22 +248,6 @@ def discretised(
         with one_blas_thread():
             return problem._refinement().adapted(problem.box.start, at_steps=True)
     return problem
-
-
-def _reference(model: HeatModel, measurements: Measurements) -> float:
-    """Return an initial temperature, or else the first of those that set the steady state."""
-    if isinstance(model.initial, Product):
-        signals = [Signal.constant(model.initial)]
-    elif isinstance(model.initial, Anchors):
-        signals = list(model.initial.values)
-    else:
-        signals = list(model.outer_temperatures())
-    values = (box := Box(model.parameters)).by_name(box.start)
-    for signal in sorted(signals, key=lambda signal: not signal.is_known)[:1]:
-        value = sum(scale.at(values) for scale, _ in at_start(signal, measurements.inputs).terms)
-        is_stated = signal.is_known and model.initial is not None
-        return float(value) if is_stated or abs(value) < _HOTTEST_REFERENCE else 0.0
-    return 0.0
 
 
 def _semidefinite(terms: Matrices, size: int) -> list[tuple[Product, Semidefinite]]:

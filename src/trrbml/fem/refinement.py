@@ -7,7 +7,7 @@ with every cell halved and every kink resolved, and in space with the cells of o
 import math
 from collections.abc import Callable
 from dataclasses import fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
@@ -19,10 +19,11 @@ from trrbml.fem.layers import Edges, bisected
 from trrbml.fem.measurements import Measurements
 from trrbml.fem.mesh_error import mesh_error
 from trrbml.fem.statement import HeatModel
+from trrbml.fem.subdivision import subdivided
 from trrbml.fem.time_grid import TimeGrids
 from trrbml.fem.tolerance import Probe
 from trrbml.models.hierarchy import simulate
-from trrbml.problem.experiment import Experiment
+from trrbml.problem.general import AnyExperiment
 from trrbml.problem.problem import with_experiment
 from trrbml.problem.refinement import Course, GridError
 from trrbml.schemes.galerkin import Galerkin
@@ -64,7 +65,7 @@ _SLIVER = 0.2
 class Estimate(NamedTuple):
     """The outputs at some parameters, and how a finer grid along each axis would change them."""
 
-    experiment: Experiment
+    experiment: AnyExperiment
     mu: np.ndarray
     probe: Probe
     changes: dict[int, np.ndarray]
@@ -115,7 +116,8 @@ class Refiner:
         found: dict[str, GridError | str] = {}
         for name, estimate in estimates.items():
             try:
-                found[name] = estimate(mu)
+                melts = any(region.latent for region in self._model.regions.values())
+                found[name] = replace(estimate(mu), rough=melts and name == "mesh")
             except (InputError, MemoryError) as error:
                 found[name] = str(error) or "there is not enough memory"
         return found
@@ -257,7 +259,12 @@ class Refiner:
             change = np.sum([changes[axis] for axis in block.automatic], axis=0)
             return GridError(probe.by_sensor(change), automatic=True)
         if block is None or (len(block.axes) > 1 and not grading):
-            return GridError(mesh_error(self._problem, mu), automatic=False)
+            estimate = (
+                self._by_subdivision
+                if self._model.beyond_linear
+                else partial(mesh_error, self._problem)
+            )
+            return GridError(estimate(mu), automatic=False)
         probe = self._probe(mu, False, simulate(self._problem, mu))
         if len(block.axes) == 1:
             change = probe.change_to(self._meshed(self._with_graded_edges(mu), self._grids))
@@ -265,6 +272,15 @@ class Refiner:
             axes = range(len(block.axes))
             change = np.sum([self._change_along(i, probe, every_span=True) for i in axes], axis=0)
         return GridError(probe.by_sensor(change), automatic=False)
+
+    def _by_subdivision(self, mu: np.ndarray) -> dict[int, np.ndarray]:
+        """Solve with all cells halved, and extrapolate as for second-order convergence."""
+        mesh = self._model.mesh
+        if len(mesh.points) * 2**mesh.dimension > (most := _MOST_NODES[mesh.dimension]):
+            raise InputError(f"halving its cells would give over {most:,} nodes")
+        finer = self._problem._remeshed(replace(self._model, mesh=subdivided(mesh)), self._grids)
+        probe = self._probe(mu, False, simulate(self._problem, mu))
+        return probe.by_sensor(4 / 3 * probe.change_to(finer))
 
     def _with_graded_edges(self, mu: np.ndarray) -> Edges:
         """Add an automatic mesh's edges to the user's. Halving those could leave them far off."""
@@ -301,7 +317,7 @@ class Refiner:
     @cached_property
     def _grader(self) -> Grader:
         assert self._block
-        return Grader(self._block, self._model, self._shortest_time)
+        return Grader(self._block, self._model, self._measurements, self._shortest_time)
 
     @cached_property
     def _shortest_time(self) -> float:

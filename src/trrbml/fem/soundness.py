@@ -14,6 +14,7 @@ from trrbml.fem.mesh import REST, position
 from trrbml.fem.statement import HeatModel
 from trrbml.fem.surface import Surface
 from trrbml.problem.coefficients import Product
+from trrbml.problem.laws import is_symbol
 
 if TYPE_CHECKING:
     from trrbml.fem.body import Body
@@ -130,7 +131,7 @@ def check_determined(body: "Body") -> list[str]:
     """Check that the temperature of each connected part is determined, and return warnings."""
     model = body.model
     lowest = {parameter.name: parameter.lower for parameter in model.parameters}
-    if (point := _undetermined(body, lambda value: value.factor > 0)) is not None:
+    if (point := _undetermined(body, lambda value: value.factor != 0)) is not None:
         part = _described(body, point)
         if model.initial is None:
             raise InputError(
@@ -144,7 +145,11 @@ def check_determined(body: "Body") -> list[str]:
         )
     if all(bound > 0 for bound in lowest.values()):
         return []
-    if (point := _undetermined(body, lambda value: not value.at(lowest) <= 0)) is None:
+
+    def stays_positive(value: Product) -> bool:
+        return any(map(is_symbol, value.parameters)) or not value.at(lowest) <= 0
+
+    if (point := _undetermined(body, stays_positive)) is None:
         return []
     lacking = "steady state" if model.initial is None else "definite temperature"
     place = _described(body, point).removeprefix("the part of the body at ")
@@ -186,7 +191,8 @@ def _undetermined(body: "Body", is_positive: Callable[[Product], bool]) -> int |
                 join(cells[:, :1], cells[:, 1:])
     for name, boundary in model.boundaries.items():
         points, exchange = surface.nodes_of(surface.facets[name]), boundary.exchange
-        if boundary.temperature or (exchange and is_positive(exchange.coefficient)):
+        radiates = boundary.radiation and is_positive(boundary.radiation.emissivity)
+        if boundary.temperature or radiates or (exchange and is_positive(exchange.coefficient)):
             determined[points] = True
         linked = [each.node for each in boundary.attachments if is_positive(each.conductance)]
         for other in linked if boundary.tie is None else [*linked, boundary.tie]:

@@ -8,6 +8,7 @@ import numpy as np
 from trrbml.fem.mesh import Mesh
 from trrbml.problem.coefficients import Product
 from trrbml.problem.expressions import Expression
+from trrbml.problem.laws import TEMPERATURE, TableLaw, is_symbol
 from trrbml.problem.parameters import Parameter
 from trrbml.problem.quantities import Quantities
 
@@ -40,7 +41,14 @@ class Fitted:
     name: str
 
 
-Driver = Logged | Tabulated | Expression | Fitted
+@dataclass(frozen=True)
+class Shaped:
+    """An expression in time whose shape depends on parameters, such as exp(-t / tau)."""
+
+    expression: Expression
+
+
+Driver = Logged | Tabulated | Expression | Fitted | Shaped
 """A function of time on the user's clock."""
 
 
@@ -56,7 +64,7 @@ class Signal:
 
     @property
     def varies(self) -> bool:
-        return any(driver is not None for _, driver in self.terms)
+        return any(driver or any(map(is_symbol, a.parameters)) for a, driver in self.terms)
 
     @property
     def is_known(self) -> bool:
@@ -76,6 +84,23 @@ class Exchange:
 
 
 @dataclass(frozen=True)
+class Radiation:
+    """A grey surface exchanges heat with surroundings at the ambient temperature."""
+
+    emissivity: Product
+    ambient: Signal
+
+
+@dataclass(frozen=True)
+class Latent:
+    """A heat, in J/m³, that is taken up evenly between two temperatures."""
+
+    heat: Product
+    first: Product
+    last: Product
+
+
+@dataclass(frozen=True)
 class Material:
     conductivity: tuple[Product, ...]
     """There is one conductivity for all directions, or one along each axis."""
@@ -91,6 +116,9 @@ class Region:
     power: Signal | None = None
     """This is a further source, in W, which is spread evenly."""
     initial: Product | None = None
+    latent: Latent | None = None
+    advection: tuple[Product, ...] = ()
+    """The fluid's capacity times its velocity, along each axis."""
 
 
 @dataclass(frozen=True)
@@ -117,6 +145,7 @@ class Boundary:
     attachments: tuple[Attachment, ...] = ()
     tie: str | None = None
     """The whole boundary has the temperature of this lumped node."""
+    radiation: Radiation | None = None
 
     @property
     def constrained(self) -> bool:
@@ -125,7 +154,7 @@ class Boundary:
 
     @property
     def insulated(self) -> bool:
-        inflow = self.supply or self.exchange or self.power or self.attachments
+        inflow = self.supply or self.exchange or self.power or self.attachments or self.radiation
         return not (self.constrained or inflow)
 
 
@@ -180,7 +209,8 @@ class HeatModel:
     """A heat model is a mesh and lumped nodes, with their materials, conditions and sensors.
 
     Its names have been checked: each group is the mesh's, and each name in a product is a
-    parameter's.
+    parameter's. In a model that is ``beyond_linear``, it may also be one of the ``symbols``, or
+    the temperature.
     """
 
     mesh: Mesh
@@ -199,12 +229,24 @@ class HeatModel:
     contacts: Mapping[str, Link] = field(default_factory=dict)
     """The links between two regions."""
     quantities: Quantities = field(default_factory=Quantities)
+    beyond_linear: str | None = None
+    """A clause that says what takes the model beyond the paper's equations, if anything does."""
+    symbols: Mapping[str, Driver | TableLaw] = field(default_factory=dict)
+    varying: Mapping[Product, str] = field(default_factory=dict)
+    """The coefficients that vary in time alone and must not turn negative, with their places."""
+    absolute_zero: float | None = None
+
+    def is_law(self, value: Product) -> bool:
+        """Tell whether a coefficient depends on the temperature."""
+        names = value.parameters
+        return any(n == TEMPERATURE or isinstance(self.symbols.get(n), TableLaw) for n in names)
 
     def outer_temperatures(self) -> Iterator[Signal]:
         """Yield the prescribed and the ambient temperatures."""
         groups: list[Boundary | Region] = [*self.boundaries.values(), *self.regions.values()]
         yield from (b.temperature for b in self.boundaries.values() if b.temperature)
         yield from (group.exchange.ambient for group in groups if group.exchange)
+        yield from (b.radiation.ambient for b in self.boundaries.values() if b.radiation)
         yield from (node.temperature for node in self.nodes.values() if node.temperature)
 
     def inflows(self) -> Iterator[Signal]:

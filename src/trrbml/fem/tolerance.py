@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from trrbml.fem.assembly import typical_values
 from trrbml.fem.statement import HeatModel
 from trrbml.models.hierarchy import simulate
 from trrbml.problem.losses import scatter
@@ -15,6 +16,9 @@ if TYPE_CHECKING:
     from trrbml.fem.problem import MeshProblem
 
 DEFAULT_TOLERANCE = 1e-4
+_CHEAP, _AT_A_FRONT = 2e4, 1e-2
+"""A sharp melting front converges at first order alone. So with latent heat the default tolerance
+rises once the unknowns times the coordinates in time exceed the first number, up to the second."""
 _SHARE_OF_NOISE = 0.1
 """By default, an error within this share of a sensor's noise meets the tolerance too."""
 _QUIET = 1e-3
@@ -44,7 +48,7 @@ class Probe:
         self._outputs = np.repeat(list(self._times), [len(t) for t in self._times.values()])
         self._values = self._sampled(problem, course.values)
         flux = np.array([kind == "flux" for kind in problem.sensor_kinds.values()], bool)
-        gains, levels = problem._calibration.at(parameters := problem.box.by_name(mu))
+        gains, levels = problem._calibration.at(problem.box.by_name(mu))
         if model.initial is not None:
             levels = np.where(flux, levels, course.values[0])
         ranges, gains = np.zeros(len(self._names)), np.where(gains, np.abs(gains), 1.0)
@@ -54,12 +58,16 @@ class Probe:
             ranges[output] = np.ptp(values) if np.ptp(values) > _QUIET * size else size
         ranges /= gains
         for kind, least in (
-            (flux, course.amplitude * _conductance(model, parameters)),
+            (
+                flux,
+                course.amplitude
+                * _conductance(model, typical_values(model, problem._measurements, mu)),
+            ),
             (~flux, course.amplitude),
         ):
             ranges[kind] = np.maximum(ranges[kind], _QUIET * ranges[kind].max(initial=least))
         ranges *= gains
-        allowed = (tolerance or DEFAULT_TOLERANCE) * ranges
+        allowed = (tolerance or _default_tolerance(problem, model)) * ranges
         for output, series in read.items() if tolerance is None else ():
             residuals = series.values - series.sampling @ course.values[:, output]
             # Only at fitted values are the residuals noise, that of the inputs included.
@@ -99,9 +107,16 @@ class Probe:
         return np.concatenate(parts)
 
 
+def _default_tolerance(problem: Problem, model: HeatModel) -> float:
+    if not any(region.latent for region in model.regions.values()):
+        return DEFAULT_TOLERANCE
+    work = problem.size * problem.experiment.scheme.steps
+    return float(np.clip(DEFAULT_TOLERANCE * (work / _CHEAP) ** 2, DEFAULT_TOLERANCE, _AT_A_FRONT))
+
+
 def _conductance(model: HeatModel, parameters: dict[str, float]) -> float:
     """Return the flux that one degree across the body drives through its poorest conductor."""
     materials = [region.material for region in model.regions.values() if region.material]
     values = [each.at(parameters) for material in materials for each in material.conductivity]
-    least = min(filter(None, values), default=0.0)
+    least = min((value for value in values if value > 0), default=0.0)
     return least and float(least / np.ptp(model.mesh.points, axis=0).max())

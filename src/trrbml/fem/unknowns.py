@@ -34,6 +34,12 @@ class Unknowns:
         """Return the matrix as it acts on the unknowns."""
         return matrix[:, self._free] if self._ties is None else matrix @ self._ties
 
+    def numbers(self) -> np.ndarray:
+        """Return each point's unknown, or -1 where the temperature is prescribed."""
+        numbers = np.full(self._size, -1)
+        numbers[self._solved] = self._numbers
+        return numbers
+
     def at_points(self, state: np.ndarray) -> np.ndarray:
         """Return a state at all points, with zero where the temperature is prescribed."""
         field = np.zeros(self._size)

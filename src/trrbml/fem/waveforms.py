@@ -5,15 +5,16 @@ needs, and what a steady start has settled to.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from trrbml.errors import InputError
+from trrbml.errors import InputError, NotDefiniteError
 from trrbml.fem.statement import TIME, Tabulated
 from trrbml.fem.tabulation import tabulate
+from trrbml.problem.coefficients import listed_values
 from trrbml.problem.expressions import Expression
 from trrbml.problem.parameters import History
 from trrbml.schemes.protocol import Scheme
@@ -110,6 +111,51 @@ class Formula:
     def outline(self, span: float) -> Outline:
         values = self.at(knots := _within(self.times, span))
         return Outline(knots, values, float(np.ptp(values)), self._corners, np.empty(0), self.at)
+
+
+class ShapedFormula(Formula):
+    """An expression in time and parameters. As a ``Formula``, it has them at their start."""
+
+    def __init__(
+        self, expression: Expression, start: float, span: float, values: Mapping[str, float]
+    ) -> None:
+        self._whole, self._span = expression, span
+        self.parameters = tuple(name for name in expression.names if name != TIME)
+        super().__init__(self._fixed([values[name] for name in self.parameters]), start, span)
+
+    def value(self, time: float, values: Mapping[str, float]) -> float:
+        return float(self._whole.value({**values, TIME: self._start + time}))
+
+    def rows_at(self, scheme: Scheme, values: np.ndarray) -> np.ndarray:
+        """Return a row for the function, and one for its derivative by each parameter."""
+        variables = dict(zip(self.parameters, values, strict=True))
+        try:  # Wherever the parameters move a pulse, no step misses any of its heat.
+            breaks = (
+                self.times
+                if scheme.uniform
+                else tabulate(self._fixed(values), self._start, self._span)[0]
+            )
+        except InputError as error:
+            raise NotDefiniteError(
+                f"the signal {self._whole.text()!r}: with {listed_values(variables)}, {error}"
+            ) from None
+
+        def row(by: str | None) -> np.ndarray:
+            def function(times: np.ndarray) -> np.ndarray:
+                value, slopes = self._whole.derivatives(
+                    variables | {TIME: self._start + times}, [by] if by else []
+                )
+                return np.broadcast_to(slopes[by] if by else value, times.shape)
+
+            with np.errstate(invalid="ignore"):
+                return np.append(function(np.zeros(1)), scheme.projection(function, breaks))
+
+        return np.array([row(by) for by in (None, *self.parameters)])
+
+    def _fixed(self, values: Iterable[float]) -> Expression:
+        return self._whole.substituted(
+            dict(zip(self.parameters, map(Expression.of, values), strict=True))
+        )
 
 
 class Hats:

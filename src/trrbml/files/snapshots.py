@@ -8,7 +8,7 @@ import numpy as np
 from trrbml.errors import InputError
 from trrbml.fem.mesh import Mesh
 from trrbml.fem.problem import MeshProblem
-from trrbml.models.linear.full import LinearModel
+from trrbml.models.hierarchy import experiment_model
 from trrbml.problem import checks
 from trrbml.problem.parts import Part, parts
 from trrbml.problem.problem import Problem, adapted
@@ -75,4 +75,4 @@ class Snapshots:
     @cached_property
     def _trajectory(self) -> Trajectory:
         with one_blas_thread():
-            return LinearModel(self.problem, "auto", once=True).trajectory(self._mu)
+            return experiment_model(self.problem, "auto", once=True).trajectory(self._mu)

@@ -1,16 +1,19 @@
 """Chooses the models for a problem."""
 
 from functools import partial
+from typing import NoReturn
 
 import numpy as np
 
 from trrbml.errors import InputError, suggestion
+from trrbml.models.general.model import GeneralModel
 from trrbml.models.joint import JointHierarchy
 from trrbml.models.kernel import KernelInterpolation
 from trrbml.models.linear.full import LinearModel
 from trrbml.models.linear.reduced import ReducedBasis
-from trrbml.models.protocol import Course, ExperimentModel, Hierarchy, Workers
-from trrbml.models.remote import RemoteModel
+from trrbml.models.protocol import Course, ExperimentModel, Hierarchy, Workers, without_bounds
+from trrbml.models.remote import RemoteModel, remote_passes
+from trrbml.problem.general import GeneralExperiment
 from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
 
@@ -34,18 +37,46 @@ def hierarchy(
     each = []
     for slot, part in enumerate(experiments := parts(problem)):
         with part.naming():
-            own = part.problem
-            full = RemoteModel(own, solver, workers, slot) if workers else LinearModel(own, solver)
-            if not lazily:
-                _ = full.system.misfit
-        each.append(Hierarchy(full, partial(ReducedBasis, full), KernelInterpolation, full.course))
+            each.append(_tiers(part.problem, solver, workers, slot, lazily))
     return each[0] if len(each) == 1 else JointHierarchy(experiments, each, workers).hierarchy()
 
 
-def experiment_model(problem: Problem, solver: str) -> ExperimentModel:
-    """Set up the full model of a single experiment."""
+def _tiers(
+    problem: Problem, solver: str, workers: Workers | None, slot: int, lazily: bool
+) -> Hierarchy:
+    if isinstance(problem.experiment, GeneralExperiment):
+        general, reason = _general(problem, solver), problem.experiment.equations.reason
+        if workers:
+            general.solve = remote_passes(problem, workers, slot)
+        return Hierarchy(
+            general, partial(_refuse, reason), KernelInterpolation, general.course, reason
+        )
+    full = RemoteModel(problem, solver, workers, slot) if workers else LinearModel(problem, solver)
+    if not lazily:
+        _ = full.system.misfit
+    return Hierarchy(full, partial(ReducedBasis, full), KernelInterpolation, full.course)
+
+
+def _general(problem: Problem, solver: str) -> GeneralModel:
+    assert isinstance(problem.experiment, GeneralExperiment)
+    if solver == "krylov":
+        raise InputError(
+            'solver: "krylov" needs linear, symmetric equations with constant coefficients, but '
+            f'{problem.experiment.equations.reason}; use "auto"'
+        )
+    return GeneralModel(problem)
+
+
+def _refuse(reason: str) -> NoReturn:
+    raise InputError(f"problem: has no reduced model: {without_bounds(reason)}")
+
+
+def experiment_model(problem: Problem, solver: str, once: bool = False) -> ExperimentModel:
+    """Set up the full model of a single experiment, for a whole fit or for solving ``once``."""
     check_solver(solver)
-    return LinearModel(problem, solver)
+    if isinstance(problem.experiment, GeneralExperiment):
+        return _general(problem, solver)
+    return LinearModel(problem, solver, once)
 
 
 def solver_again(problem: Problem, solver: str, default: str = "auto") -> str:
@@ -60,5 +91,5 @@ def solver_again(problem: Problem, solver: str, default: str = "auto") -> str:
 
 def simulate(problem: Problem, mu: np.ndarray, chosen: list[int] | slice = slice(None)) -> Course:
     """Solve a single experiment once on its full model, for the chosen outputs alone."""
-    full = LinearModel(problem, "auto", once=True)
-    return full.course(full.at(mu), chosen)
+    full = experiment_model(problem, "auto", once=True)
+    return full.course(full.at(mu, full.checking_tolerance), chosen)

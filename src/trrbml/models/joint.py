@@ -238,7 +238,9 @@ class JointHierarchy(_Sum[Hierarchy]):
 
     def hierarchy(self) -> Hierarchy:
         full = JointFullModel(self.parts, [member.full for member in self.members], self.workers)
-        return Hierarchy(full, self._reduce, self._learn)
+        pairs = zip(self.parts, self.members, strict=True)
+        reasons = (f"in {part.name}, {own.irreducible}" for part, own in pairs if own.irreducible)
+        return Hierarchy(full, self._reduce, self._learn, irreducible=next(reasons, None))
 
     def _reduce(self) -> JointSurrogate:
         return JointSurrogate(self.parts, self.each(lambda member: member.reduce()))

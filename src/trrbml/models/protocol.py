@@ -13,6 +13,7 @@ import numpy as np
 from trrbml.linalg.field import Field
 from trrbml.problem.coordinates import Coordinates
 from trrbml.problem.refinement import Course as Course
+from trrbml.problem.trajectory import Trajectory
 from trrbml.schemes.protocol import FULL_ACCURACY as FULL_ACCURACY
 from trrbml.schemes.protocol import Axis
 
@@ -45,6 +46,10 @@ class Linearisation:
     outputs: Field
     derivatives: Sequence[Field]
     misfit: Misfit
+    relaxation: np.ndarray | None = None
+    """The course of the outputs' derivative by a uniform initial state, if it came at no cost."""
+    warnings: Sequence[str] = ()
+    """Sentences on what is doubtful about the model at this point."""
 
 
 class Solution(Protocol):
@@ -120,10 +125,22 @@ class FullModel(Model, Protocol):
 class ExperimentModel(FullModel, Protocol):
     """The top tier of one experiment."""
 
+    checking_tolerance: float
+    """A solve to this tolerance is accurate enough to be compared with one on other grids."""
+
     def at(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> ExperimentSolution: ...
 
     def course(self, solution: Solution, chosen: list[int] | slice = slice(None)) -> Course:
         """Return the chosen outputs of one of this model's solutions, over the whole run."""
+
+    def trajectory(self, mu: np.ndarray) -> Trajectory:
+        """Return the states at all steps."""
+
+    def outputs(self, mu: np.ndarray) -> np.ndarray:
+        """Return the outputs at the steps 0 to K."""
+
+    def output_derivatives(self, mu: np.ndarray) -> np.ndarray:
+        """Return their derivatives, with a last axis for the parameters."""
 
 
 class ErrorBounds(Protocol):
@@ -213,3 +230,13 @@ class Hierarchy:
     learn: Callable[[Surrogate, Coordinates], Learner]
     course: Callable[[Solution], Course] | None = None
     """This gives the outputs of a full solution, if the problem is a single experiment."""
+    irreducible: str | None = None
+    """If there are no cheaper tiers, a clause that says why."""
+
+
+def without_bounds(reason: str) -> str:
+    """Word why the paper's methods do not apply, given a hierarchy's ``irreducible``."""
+    return (
+        "the paper's error bounds hold only for linear, symmetric equations with constant "
+        f"coefficients, but {reason}"
+    )

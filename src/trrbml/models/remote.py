@@ -6,12 +6,14 @@ the caller, so a task may be repeated anywhere, and the numbers are those of a l
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from trrbml.linalg.field import Field
+from trrbml.models.general.model import GeneralModel
+from trrbml.models.general.solver import Pass, Request
 from trrbml.models.linear.assembled import FullSystem
 from trrbml.models.linear.full import LinearModel
 from trrbml.models.linear.solution import LinearSolution
@@ -73,3 +75,17 @@ def _solve(
     tolerance: float,
 ) -> list[Field]:
     return system().solver(mu).solve(loads, adjoint, tolerance)
+
+
+def remote_passes(
+    problem: Problem, workers: Workers, slot: int
+) -> Callable[[Request, Pass | None], tuple[Pass, np.ndarray | None]]:
+    """Return a general model's ``solve``, with a task for each pass. No states travel."""
+    shared = workers.share(problem)
+    return lambda request, _: workers.run(slot, partial(_pass, shared, request))
+
+
+@one_blas_thread()
+def _pass(problem: Callable[[], Problem], request: Request) -> tuple[Pass, np.ndarray | None]:
+    found, derivatives = GeneralModel(problem()).solve(request, None)
+    return replace(found, states=None), derivatives

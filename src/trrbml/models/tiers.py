@@ -1,15 +1,14 @@
 """The three tiers as users call them: these check their input, and leave the work to a model."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from trrbml.errors import InputError
-from trrbml.models.hierarchy import hierarchy
+from trrbml.models.hierarchy import experiment_model, hierarchy
 from trrbml.models.kernel import TRAINING_SIZE
-from trrbml.models.linear.full import LinearModel
-from trrbml.models.protocol import Model
+from trrbml.models.protocol import ExperimentModel, Model
 from trrbml.problem import checks
 from trrbml.problem.coordinates import UnitBox
 from trrbml.problem.parts import JointProblem, parts
@@ -81,7 +80,8 @@ class FullOrderModel:
         The problem to solve.
     solver : {"auto", "march", "krylov"}
         "march" steps through time. "krylov" finds all steps at once, in a Krylov space and a basis
-        in time. Both give the same solution, and "auto" picks the cheaper.
+        in time. Both give the same solution, and "auto" picks the cheaper. A problem that is
+        nonlinear, unsymmetric or has coefficients that vary in time always marches.
 
     Attributes
     ----------
@@ -90,7 +90,7 @@ class FullOrderModel:
     solver : str
         The solver that runs: "march" or "krylov".
     backend : str
-        The library that factorises: "cholmod" or "superlu".
+        The library that factorises: "cholmod" or "superlu", or "band" for a narrow general model.
 
     Examples
     --------
@@ -131,7 +131,7 @@ class FullOrderModel:
         return states
 
     def evaluate(self, mu: Any) -> Evaluation:
-        """Compute the objective, and its gradient by the adjoint method.
+        """Compute the objective, and its exact gradient.
 
         Parameters
         ----------
@@ -186,18 +186,17 @@ class FullOrderModel:
         mu = self.problem.box.point("mu", mu)
         return self._adapted(mu)[1].output_derivatives(mu)
 
-    def _adapted(self, mu: np.ndarray) -> tuple[Problem, LinearModel]:
+    def _adapted(self, mu: np.ndarray) -> tuple[Problem, ExperimentModel]:
         """Return the problem and its model, on grids that meet the tolerance at ``mu``."""
         if isinstance(self.problem, JointProblem):
             raise InputError(
                 "problem: is joint, and each experiment has states and outputs of its own; make a "
                 f"FullOrderModel of problem.experiments[name], for {list(self.problem.experiments)}"
             )
-        assert isinstance(self._model, LinearModel)
         finer = adapted(self.problem, mu, at_steps=True)
         if finer is self.problem:
-            return finer, self._model
-        return finer, LinearModel(finer, self._choice, once=True)
+            return finer, cast(ExperimentModel, self._model)
+        return finer, experiment_model(finer, self._choice, once=True)
 
 
 class ReducedModel:
@@ -210,7 +209,8 @@ class ReducedModel:
     Parameters
     ----------
     full : FullOrderModel
-        The model to reduce, whose problem must have an objective.
+        The model to reduce. Its problem must have an objective, and be linear and symmetric with
+        coefficients that are constant in time.
 
     Attributes
     ----------

@@ -51,16 +51,16 @@ class GaussNewton:
     def __init__(self, lower: np.ndarray, upper: np.ndarray, knots: np.ndarray) -> None:
         """Keep the steps between these bounds. The model is linear in the ``knots``."""
         self._lower, self._upper, self._knots = lower, upper, knots
-        self._radius = 0.5 * np.sqrt(np.count_nonzero(~knots) or 1)
-        self._secant = np.zeros((len(lower), len(lower)))
-        self._secant_in_use = False
+        self.radius = 0.5 * np.sqrt(np.count_nonzero(~knots) or 1)
+        self.secant = np.zeros((len(lower), len(lower)))
+        self.secant_in_use = False
         self._floor, self._predicted, self._damping, self._correctors = lower, 0.0, 0.0, 0
         """For the latest trial: its lower bounds, its gain, its damping, and correctors left."""
 
     def trials(self, point: Point, first: bool) -> Iterator[np.ndarray]:
         hessian, gradient = point.gauss_newton, point.gradient
-        if self._secant_in_use:
-            values, vectors = np.linalg.eigh(hessian + self._secant)
+        if self.secant_in_use:
+            values, vectors = np.linalg.eigh(hessian + self.secant)
             hessian = (vectors * np.abs(values)) @ vectors.T
         # A range from zero spans all decades, and one jump to its end could pass over the minimum.
         gradual = (point.tiers.box.lower == 0) & (point.x > _NEAR_ZERO) & ~self._knots
@@ -68,12 +68,12 @@ class GaussNewton:
         if gradual.any():
             fallen = point.tiers.coordinates.to_x(point.mu / _LARGEST_FALL)
             self._floor = np.where(gradual, np.maximum(self._lower, fallen), self._lower)
-        while self._radius > _SHORTEST:
-            x, self._damping = self._step(point, hessian, self._radius)
+        while self.radius > _SHORTEST:
+            x, self._damping = self._step(point, hessian, self.radius)
             self._predicted = decrease(gradient, hessian, x - point.x)
             self._correctors = _MOST_CORRECTORS
             yield x
-            self._radius = min(float(np.linalg.norm(x - point.x)), self._radius) * _BACKTRACKING
+            self.radius = min(float(np.linalg.norm(x - point.x)), self.radius) * _BACKTRACKING
 
     def required_decrease(self, point: Point, step: np.ndarray) -> float:
         return _SUFFICIENT * self._predicted
@@ -117,9 +117,9 @@ class GaussNewton:
         step, gain = new.x - old.x, old.value - new.value
         length = float(np.linalg.norm(step))
         if gain > _GOOD * self._predicted:
-            self._radius = max(self._radius, 2 * length)
+            self.radius = max(self.radius, 2 * length)
         elif gain < _POOR * self._predicted - old.rounding:
-            self._radius = length / 2
+            self.radius = length / 2
         self._learn_secant(old, new)
 
     def _learn_secant(self, old: Point, new: Point) -> None:
@@ -128,22 +128,22 @@ class GaussNewton:
         missed_change = (
             -(old.gauss_newton + new.gauss_newton) @ step / 2 + new.gradient - old.gradient
         )
-        missed_along, known = float(step @ missed_change), float(step @ self._secant @ step)
+        missed_along, known = float(step @ missed_change), float(step @ self.secant @ step)
         slow = gain < _FAST_DECREASE * old.reducible
         matters = abs(missed_along) > _NOTICEABLE * float(step @ new.gauss_newton @ step)
         learned = abs(missed_along - known) < _LEARNED * abs(missed_along)
-        self._secant_in_use = slow and matters and learned
+        self.secant_in_use = slow and matters and learned
         if abs(known) > abs(missed_along):
-            self._secant *= abs(missed_along / known)
+            self.secant *= abs(missed_along / known)
         # The symmetric change that is smallest against the Hessian and meets the secant equation.
         rest, weight = (
-            missed_change - self._secant @ step,
+            missed_change - self.secant @ step,
             damped(new.gauss_newton) @ step + missed_change,
         )
         if not (along := float(weight @ step)) > 0:
             weight, along = step, float(step @ step)
         outer = np.outer(rest - weight * (float(rest @ step) / (2 * along)), weight / along)
-        self._secant += outer + outer.T
+        self.secant += outer + outer.T
 
 
 def _damping(gradient: np.ndarray, hessian: np.ndarray, radius: float) -> float:

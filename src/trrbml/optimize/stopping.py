@@ -23,7 +23,7 @@ _GRADIENT_SHARE = 1e-3
 """The gradient's error may be this share of what the certificate allows."""
 _POORLY_FIXED = 0.1
 """A valley is flat if the standard error along it exceeds this share of the parameters."""
-_SLIVER = 0.03
+SLIVER = 0.03
 """There a slow run may end this many standard errors from the optimum."""
 _MOST_CANCELLATION = 1e-3
 """Outputs with a larger relative error from rounding than this earn no certificate."""
@@ -119,7 +119,7 @@ class ScaledRule:
             below, above = ((end - point.x) * knots for end in point.room())
             step = box_minimum(point.gradient, hessian, below, above)
             gain -= decrease(point.gradient, hessian, step) * (1 - 1 / np.count_nonzero(knots))
-        if gain > max(blur, slow * _SLIVER**2 * variance):
+        if gain > max(blur, slow * SLIVER**2 * variance):
             return False
         flattest = np.linalg.eigvalsh(hessian * np.outer(sizes, sizes))[0] / 2
         return bool(flattest * _POORLY_FIXED**2 < max(variance, blur))

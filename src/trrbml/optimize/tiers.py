@@ -156,7 +156,9 @@ class Point:
     @property
     def rounding(self) -> float:
         """Values of J that differ by less than this cannot be told apart for certain."""
-        solving = FULL_ACCURACY * math.sqrt(self.reducible * self.squared_outputs)
+        # Without a reduced model, steps are judged on solves that may be rough.
+        accuracy = self.solution.tolerance if self.tiers.models.irreducible else FULL_ACCURACY
+        solving = accuracy * math.sqrt(self.reducible * self.squared_outputs)
         return solving + _SUM_ROUNDING * self.solution.magnitude
 
     @property

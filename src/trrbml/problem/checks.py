@@ -102,6 +102,8 @@ def symmetric(name: str, value: Any) -> sp.csr_array:
         raise InputError(
             f"{name}: is not symmetric: entry [{i}, {j}] is {copy[i, j]:.12g} "
             f"and entry [{j}, {i}] is {copy[j, i]:.12g}"
+            + "; an unsymmetric term belongs in `transport`"
+            * name.startswith("stiffness")
         )
     return matrix(name, (copy + copy.T) / 2)
 

@@ -103,6 +103,10 @@ class Product:
         """The parameters that it depends on."""
         return self.names + tuple(name for formula in self.formulas for name in formula.names)
 
+    def expression(self) -> Expression:
+        factors = *map(Expression.of, self.names), *self.formulas
+        return math.prod(factors, start=Expression.of(self.factor))  # type: ignore[call-overload, no-any-return]
+
     def at(self, values: Mapping[str, float]) -> float:
         """Evaluate at parameters that are given by name."""
         factors = [values[name] for name in self.names] + [f.value(values) for f in self.formulas]

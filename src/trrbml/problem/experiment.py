@@ -28,8 +28,26 @@ class Inputs(Protocol):
         """Return the sources' profiles at the steps 1 to K, and the direct outputs' from 0."""
 
 
+class TimeGrid:
+    """What every kind of experiment knows of time."""
+
+    observations: Observations
+    output_grid: ImplicitEuler | None
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.observations.scheme
+
+    @property
+    def even_steps(self) -> ImplicitEuler:
+        """The steps 0 to K, at which results are returned."""
+        grid = self.output_grid or self.scheme
+        assert isinstance(grid, ImplicitEuler)
+        return grid
+
+
 @dataclass(frozen=True, eq=False)
-class Experiment:
+class Experiment(TimeGrid):
     """The equations M u' + A u = sources, and the observations of their solution."""
 
     mass: MatrixTerms
@@ -43,17 +61,6 @@ class Experiment:
     """Without these, the profiles are taken as linear between the steps."""
     output_grid: ImplicitEuler | None = None
     """The even steps at which results are returned, if they are not the scheme's own."""
-
-    @property
-    def scheme(self) -> Scheme:
-        return self.observations.scheme
-
-    @property
-    def even_steps(self) -> ImplicitEuler:
-        """The steps 0 to K, at which results are returned."""
-        grid = self.output_grid or self.scheme
-        assert isinstance(grid, ImplicitEuler)
-        return grid
 
     @property
     def size(self) -> int:

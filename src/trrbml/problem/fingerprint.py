@@ -5,15 +5,18 @@ versions, so a hash would refuse a checkpoint that is good. Each part is reduced
 sums with fixed irregular weights, which are compared up to rounding.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from trrbml.linalg.field import Field
 from trrbml.problem.coefficients import Weights
 from trrbml.problem.experiment import Steady
+from trrbml.problem.general import GeneralExperiment
+from trrbml.problem.laws import TEMPERATURE, FormulaLaw, TableLaw
 from trrbml.problem.objective import stated_data
 from trrbml.problem.observations import OutputOperator
+from trrbml.problem.parameters import Box
 from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
 from trrbml.problem.terms import MatrixTerms, VectorTerms
@@ -39,7 +42,7 @@ def fingerprint(problem: Problem) -> dict[str, Summary]:
 
 def _of_experiment(problem: Problem) -> dict[str, Summary]:
     box, experiment = problem.box, problem.experiment
-    operator, initial = experiment.observations.operator, experiment.initial
+    operator = experiment.observations.operator
     probes = [box.from_unit(np.abs(_weights(box.size, seed))) for seed in (1, 2, 3)]
 
     def coefficients(weights: Weights) -> Summary:
@@ -52,24 +55,62 @@ def _of_experiment(problem: Problem) -> dict[str, Summary]:
         by_term = [terms.vectors[row] for row in terms.owners]
         return coefficients(terms.weights) + _each([*by_term, *terms.profiles])
 
-    start = initial.values if isinstance(initial, Steady) else initial
     lags = coefficients(operator.lags) + [str(output) for output in operator.lagging]
     summary = {
         "parameters": [*box.names, *_each(box.lower), *_each(box.upper)],
         "time steps": [str(problem.steps), *_each([problem.dt])],
-        "mass": matrices(experiment.mass),
-        "stiffness": matrices(experiment.stiffness),
-        "sources": vectors(experiment.sources),
-        "initial state": [type(initial).__name__, *_each([start])],
         "sensors": matrices(operator) + vectors(operator.direct) + lags,
         "penalty": _each(problem.prior.summary(probes)),
     }
+    if isinstance(experiment, GeneralExperiment):
+        summary["equations"] = _each(_equations(experiment, box, probes))
+    else:
+        start = (
+            experiment.initial.values
+            if isinstance(experiment.initial, Steady)
+            else experiment.initial
+        )
+        summary |= {
+            "mass": matrices(experiment.mass),
+            "stiffness": matrices(experiment.stiffness),
+            "sources": vectors(experiment.sources),
+            "initial state": [type(experiment.initial).__name__, *_each([start])],
+        }
     for history in box.histories:
         summary["parameters"] += [f"smoothed: {history.smoothed}", *_each([history.times])]
     if (objective := problem.objective) is not None:
         summary["data"] = _each(stated_data(objective))
         summary["loss"] = [objective.loss, *_each([objective.loss_scale])]
     return summary
+
+
+def _equations(experiment: GeneralExperiment, box: Box, probes: list[np.ndarray]) -> Iterator:
+    """Yield the general model's matrices, and its expressions at some times and temperatures."""
+    equations, nodes = experiment.equations, 1 + experiment.scheme.steps
+    variables = dict(zip(box.names, np.transpose(probes)[:, :, None], strict=True))
+    variables[TEMPERATURE] = equations.reference + 100 * _weights(nodes, 6) ** 3
+    for name, function in equations.functions.items():
+        sample, places = (
+            function.on(experiment.scheme),
+            [box.places[n] for n in function.parameters],
+        )
+        variables[name] = np.array([sample(mu[places])[0] for mu in probes])
+    expressions = [*equations.gains, *equations.levels]
+    yield from (np.array([equations.reference, equations.steady]), equations.origin)
+    for term in equations.terms:
+        yield from (term.matrix, term.unknowns, *(vector for _, vector in term.known))
+        expressions += [
+            term.scale,
+            *filter(None, [term.ambient]),
+            *(each for each, _ in term.known),
+        ]
+        if isinstance(term.law, FormulaLaw):
+            expressions.append(term.law.expression)
+        elif term.law:
+            expressions += term.law.inputs
+            yield np.array(term.law.temperatures if isinstance(term.law, TableLaw) else 0.0)
+    for expression in expressions:
+        yield np.arcsinh(np.nan_to_num(np.ravel(expression.value(variables)), posinf=0, neginf=0))
 
 
 def differences(first: dict[str, Summary], second: dict[str, Summary]) -> list[str]:

@@ -10,12 +10,14 @@ from trrbml.errors import NotDefiniteError
 from trrbml.problem import checks
 from trrbml.problem.coefficients import Coefficient
 from trrbml.problem.experiment import Experiment, Inputs, Steady
+from trrbml.problem.general import AnyExperiment
 from trrbml.problem.objective import Objective, Readings, observations
 from trrbml.problem.parameters import Box, Parameter
 from trrbml.problem.prior import Tikhonov, prior
 from trrbml.problem.quantities import Quantities
 from trrbml.problem.refinement import Course, Refinement
 from trrbml.problem.terms import MatrixTerms, VectorTerms
+from trrbml.problem.transport import with_transport
 from trrbml.schemes.euler import ImplicitEuler
 from trrbml.schemes.protocol import Scheme
 
@@ -51,6 +53,9 @@ class Problem:
     penalty : Tikhonov or Coefficient, optional
         A term in the parameters alone. A `Coefficient` gives any smooth regulariser, the paper's
         lambda R(mu), with its weight included.
+    transport : matrix, or list of (coefficient, matrix), optional
+        Terms that are added to A and need not be symmetric, such as advection. With them the
+        paper's reduced model and its bounds do not apply, and every step is on the full model.
 
     Attributes
     ----------
@@ -107,9 +112,9 @@ class Problem:
         initial: Any = None,
         objective: Objective = None,
         penalty: Tikhonov | Coefficient | None = None,
+        transport: Any = None,
     ) -> None:
-        self.box = box = Box(parameters)
-        self.parameters = box.parameters
+        box = Box(parameters)
         self.dt, self.steps = checks.positive("dt", dt), checks.count("steps", steps)
         even = ImplicitEuler(self.steps, self.dt)
         scheme = self._scheme or even
@@ -123,13 +128,25 @@ class Problem:
         observed = observations(objective, box, scheme, state)
         assert observed.operator.from_start or not steady, "a steady start needs Readings"
         start = objective.start if isinstance(objective, Readings) else 0.0
-        self.objective = objective
         output_grid = None if scheme is even else even
-        self.experiment = Experiment(
+        linear = Experiment(
             mass, stiffness, loads, steady or state, observed, start, self._inputs, output_grid
         )
+        is_plain = transport is None or (isinstance(transport, list | tuple) and not transport)
+        experiment = linear if is_plain else with_transport(linear, transport, box)
+        self._complete(box, experiment, objective, penalty)
+        _check_matrices(linear, box)
+
+    def _complete(
+        self, box: Box, experiment: AnyExperiment, objective: Objective, penalty: Any = None
+    ) -> None:
+        self.box, self.parameters, self.objective = box, box.parameters, objective
+        self.experiment, self.size = experiment, experiment.size
+        self.dt, self.steps = experiment.even_steps.dt, experiment.even_steps.steps
         self.prior = prior(penalty, box)
-        self._check_at_start()
+        for weights in (*experiment.coefficients(), self.prior.functions):
+            weights.values(box.start)
+            weights.gradients(box.start)
         self._frozen = True
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -147,20 +164,17 @@ class Problem:
         """Return what chooses and checks the grids, which matrices do not have."""
         return None
 
-    def _check_at_start(self) -> None:
-        experiment = self.experiment
-        for weights in (*experiment.coefficients(), self.prior.functions):
-            weights.values(self.box.start)
-            weights.gradients(self.box.start)
-        experiment.check_semidefinite(self.box.centre)
-        matrices = *experiment.mass.matrices, *experiment.stiffness.matrices
-        if not np.all(used := sum(np.diff(matrix.indptr) for matrix in matrices)):
-            raise NotDefiniteError(
-                f"mass and stiffness: both are singular, with an empty row {np.argmin(used)}"
-            )
+
+def _check_matrices(experiment: Experiment, box: Box) -> None:
+    experiment.check_semidefinite(box.centre)
+    matrices = *experiment.mass.matrices, *experiment.stiffness.matrices
+    if not np.all(used := sum(np.diff(matrix.indptr) for matrix in matrices)):
+        raise NotDefiniteError(
+            f"mass and stiffness: both are singular, with an empty row {np.argmin(used)}"
+        )
 
 
-def with_experiment(problem: Problem, experiment: Experiment) -> Problem:
+def with_experiment(problem: Problem, experiment: AnyExperiment) -> Problem:
     """Return a problem with the same parameters and prior, for another experiment."""
     other, even = copy.copy(problem), experiment.even_steps
     vars(other).update(experiment=experiment, dt=even.dt, steps=even.steps)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from trrbml.problem.experiment import Experiment
+from trrbml.problem.general import AnyExperiment
 
 if TYPE_CHECKING:
     from trrbml.problem.problem import Problem
@@ -20,7 +20,7 @@ class Course:
     """A column for each output, less its offset, for the scheme's ``sampling`` to act on."""
     amplitude: float
     """About the largest change of any unknown."""
-    retimed: Callable[[Experiment], np.ndarray]
+    retimed: Callable[[AnyExperiment], np.ndarray]
     """Gives the values of all outputs for the same experiment on another time grid, cheaply."""
 
 
@@ -32,6 +32,8 @@ class GridError:
     """For each output, how an exact solution would change it at its readings."""
     automatic: bool
     """Whether this grid was refined to a tolerance, or is the user's choice."""
+    rough: bool = False
+    """Whether the error is a ripple that moves with the parameters, as behind a melting front."""
 
 
 class Refinement(Protocol):

@@ -27,7 +27,7 @@ class MatrixTerms:
         self.name = name
         labelled, self.matrices, signs = [], [], []
         self._slack = 0.0
-        for label, coefficient, value in _matrix_terms(name, given):
+        for label, coefficient, value in matrix_terms(name, given):
             labelled.append((label, weight(label, coefficient, box)))
             known = isinstance(value, Semidefinite)
             matrix = checks.symmetric(label, value.matrix if known else value)
@@ -93,7 +93,7 @@ class VectorTerms:
         return cls(Weights(labelled, box), stacked, profiles, np.array(owners, int))
 
 
-def _matrix_terms(name: str, given: Any) -> list[tuple[str, Any, Any]]:
+def matrix_terms(name: str, given: Any) -> list[tuple[str, Any, Any]]:
     """Tell a list of terms from one matrix, which may be a nested list."""
     if not isinstance(given, list | tuple) or (given and not _holds_matrix(given[0])):
         return [(name, 1.0, given)]

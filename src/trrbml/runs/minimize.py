@@ -46,7 +46,8 @@ def minimize(
     x0 : array_like or mapping, optional
         The start, in order or by name. The default is each parameter's own.
     method : {"auto", "fom", "tr-rb", "relaxed-tr-rb", "tr-rb-ml"}
-        "auto" is the fastest. The others are the four methods that the paper compares.
+        "auto" is the fastest. The others are the four methods that the paper compares. The last
+        three need its error bounds, and so refuse a problem that is nonlinear or has advection.
     options : Options, optional
         The tolerance, the limits and the solver.
     callback : callable, optional

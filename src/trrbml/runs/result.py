@@ -85,7 +85,7 @@ class Result:
     solver : str
         The solver in time that ran: "march" or "krylov".
     backend : str
-        The sparse factorisation that ran: "cholmod" or "superlu".
+        The sparse factorisation that ran: "cholmod", "superlu" or "band".
     problem : Problem or None
         The problem, on the grids that the fit chose; None in a result that was loaded or unpickled.
     stderr : dict of str to float

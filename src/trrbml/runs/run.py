@@ -1,6 +1,7 @@
 """A fit in progress: an optimiser, which is replaced whenever the problem is refined or revised."""
 
 import time
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,9 @@ from trrbml.runs.checkpoint import Saved
 from trrbml.runs.result import MESSAGES, Result
 from trrbml.solvers.threads import one_blas_thread
 from trrbml.uncertainty.taylor import wrong_derivatives
+
+_BETWEEN_CHECKS = 8
+"""A general model's grids are checked after so many iterations, even if the fit goes on."""
 
 
 class Run:
@@ -49,6 +53,9 @@ class Run:
     def has_ended(self) -> bool:
         """Tell whether no iteration is due. A converged fit first checks its grids and settings."""
         with one_blas_thread():
+            if self._doubts_grids():
+                with suppress(InputError):  # The fitted values may yet be easier.
+                    self._go_on_with(self._on_finer_grids())
             while self.optimiser.status == "converged" and (self._refine() or self._revise()):
                 pass
         out_of_time = self._stopped or len(self.history) >= self._options.max_iterations
@@ -109,15 +116,24 @@ class Run:
         optimiser.tiers.timings["setup"] = time.perf_counter() - began
         return optimiser
 
-    def _refine(self) -> bool:
-        """Go on with finer grids if the fitted values need them, and tell whether they did."""
+    def _doubts_grids(self) -> bool:
+        """Tell whether a nonlinear fit may be held up by grids so coarse that they roughen J."""
+        status, count = self.optimiser.status, len(self.history)
+        is_slow = status is None and count > 0 and count % _BETWEEN_CHECKS == 0
+        return bool(self.optimiser.tiers.models.irreducible) and (is_slow or status == "stalled")
+
+    def _on_finer_grids(self) -> Problem:
         old, models = self.optimiser, self.optimiser.tiers.models
         course = models.course and partial(models.course, old.full.solution)
+        with old.tiers.timed("setup"):
+            return revisions.on_finer_grids(self.problem, old.full.mu, course)
+
+    def _refine(self) -> bool:
+        """Go on with finer grids if the fitted values need them, and tell whether they did."""
         try:
-            with old.tiers.timed("setup"):
-                finer = revisions.on_finer_grids(self.problem, old.full.mu, course)
+            finer = self._on_finer_grids()
         except InputError as error:
-            old.status, self._reason = "too-coarse", f"{error}."
+            self.optimiser.status, self._reason = "too-coarse", f"{error}."
             return False
         return self._go_on_with(finer)
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from trrbml._kernels import recur
 from trrbml.limits import MAX_STEPS, check_count
 from trrbml.linalg.tall import BLOCK_ROWS
+from trrbml.schemes.collocation import Collocation
 from trrbml.schemes.march import SparseMarch
 from trrbml.schemes.protocol import Stretch
 from trrbml.schemes.untruncated import Untruncated
@@ -121,6 +122,9 @@ class ImplicitEuler(Untruncated):
         responses = np.repeat(profiles.T, len(rates), axis=1)
         recur(np.tile(decay, len(profiles)), np.ones(responses.shape[1]), responses, False)
         return responses
+
+    def collocation(self) -> Collocation:
+        return Collocation(np.full(self.steps, self.dt), 1, np.ones(self.steps))
 
     def marching(
         self, family: MatrixFamily, mass: np.ndarray, stiffness: np.ndarray

@@ -20,6 +20,7 @@ from numpy.polynomial import legendre
 
 from trrbml._kernels import recur_cells
 from trrbml.limits import MAX_STEPS, check_count
+from trrbml.schemes.collocation import Collocation
 from trrbml.schemes.protocol import Stretch
 from trrbml.schemes.untruncated import Untruncated
 from trrbml.schemes.windows import GalerkinMarch
@@ -162,6 +163,9 @@ class Galerkin(Untruncated):
         mass = np.tile(1 / (1 + rates / self.step_rate), len(profiles))
         stiffness = np.tile(1 / (1 / rates + 1 / self.step_rate), len(profiles))
         return self.solve_modes(mass, stiffness, np.repeat(profiles.T, len(rates), axis=1))
+
+    def collocation(self) -> Collocation:
+        return Collocation(self._lengths, self._order, self._scales)
 
     def marching(
         self, family: MatrixFamily, mass: np.ndarray, stiffness: np.ndarray

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml.linalg.field import Field
+from trrbml.schemes.collocation import Collocation
 from trrbml.solvers.cholesky import MatrixFamily
 
 FULL_ACCURACY = 1e-12
@@ -120,6 +121,9 @@ class Scheme(StepAxis, Protocol):
 
     def responses(self, profiles: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """Solve y' + rate y = profile, up to a factor, with a column for each profile and rate."""
+
+    def collocation(self) -> Collocation:
+        """Return the same scheme as a Runge-Kutta method."""
 
     def marching(
         self, family: MatrixFamily, mass: np.ndarray, stiffness: np.ndarray

@@ -21,7 +21,7 @@ _SMALLEST_PIVOT = 4 * np.finfo(float).eps
 """A pivot below this share of its diagonal entry is rounding error: the matrix is singular."""
 
 
-class _PanelLayout:
+class PanelLayout:
     """The layout assigns the columns of a factor to panels, and orders the panels.
 
     A panel is a narrow supernode: a few neighbouring columns that have the same rows below their
@@ -80,7 +80,7 @@ class Cholesky:
     """This is the factorisation P A P' = R R'. Its methods act on each row x of an array."""
 
     def __init__(self, factor: _kernels.Factor, place: np.ndarray, diagonal: np.ndarray) -> None:
-        self._factor = factor
+        self.factor = factor
         self.place = place
         """The permutation P moves entry i to ``place[i]``."""
         self.diagonal = diagonal
@@ -89,11 +89,11 @@ class Cholesky:
 
     def forward(self, rows: np.ndarray) -> np.ndarray:
         """Return R^-1 P x, whose Euclidean length is the dual norm sqrt(x' A^-1 x)."""
-        return sweep(rows, self.size, forward=self._factor)
+        return sweep(rows, self.size, forward=self.factor)
 
     def backward(self, rows: np.ndarray) -> np.ndarray:
         """Return P' R'^-1 x, which applies the transpose of the forward substitution."""
-        return sweep(rows, self.size, backward=self._factor)
+        return sweep(rows, self.size, backward=self.factor)
 
     def solve(
         self, rows: np.ndarray, transpose: bool = False, tolerance: float = 0.0
@@ -108,7 +108,7 @@ class Cholesky:
         self, matrix: _kernels.Symmetric, rows: np.ndarray, out: np.ndarray | None = None
     ) -> np.ndarray:
         """Return R^-1 B R'^-1 x, for a matrix B from ``MatrixFamily.reordered``."""
-        return sweep(rows, self.size, self._factor, matrix, self._factor, out)
+        return sweep(rows, self.size, self.factor, matrix, self.factor, out)
 
     def march(
         self, mass: _kernels.Symmetric, state: np.ndarray, block: np.ndarray, reverse: bool
@@ -120,7 +120,7 @@ class Cholesky:
         """
         if state.shape != (self.size,) or block.shape[1:] != (self.size,):
             raise ValueError(f"expected vectors of length {self.size}")
-        _kernels.march(self._factor, mass, state, block, reverse, _kernels.VARIANT)
+        _kernels.march(self.factor, mass, state, block, reverse, _kernels.VARIANT)
 
 
 class MatrixFamily:
@@ -146,19 +146,25 @@ class MatrixFamily:
         starts = np.flatnonzero(np.diff(self._columns, prepend=-1, append=size))
         self._starts = starts.astype(np.int32)
         self._analysis = backends.BACKENDS[self.backend](self._lower(np.ones(len(merged))))
-        self._layout: _PanelLayout | None = None
+        self._layout: PanelLayout | None = None
         self._reordering: tuple[np.ndarray, np.ndarray, sp.csr_array] | None = None
 
     def factorise(self, weights: np.ndarray) -> Cholesky:
         """Factorise a weighted sum, or raise NotDefiniteError if it is not positive definite."""
-        values = self._terms @ weights
+        return self._factorise(self._terms @ weights)
+
+    def factorise_matrix(self, matrix: sp.csr_array) -> Cholesky:
+        """Do the same for any symmetric matrix within the family's pattern."""
+        return self._factorise(np.asarray(matrix[self._columns, self._rows]).ravel())
+
+    def _factorise(self, values: np.ndarray) -> Cholesky:
         diagonal = values[self._starts[:-1]]
         ldl = self._analysis.factorise(self._lower(values))
         if not np.all(ldl.pivots > _SMALLEST_PIVOT * np.abs(diagonal[ldl.order])):
             raise NotDefiniteError(backends.NOT_DEFINITE)
         layout = self._layout
         if layout is None or not layout.fits(ldl):
-            layout = self._layout = _PanelLayout(ldl)
+            layout = self._layout = PanelLayout(ldl)
         return Cholesky(layout.pack(ldl), layout.place, diagonal)
 
     def reordered(self, weights: np.ndarray, factor: Cholesky) -> _kernels.Symmetric:

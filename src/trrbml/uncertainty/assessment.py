@@ -59,7 +59,7 @@ def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> A
     """Find the errors of the parameters ``mu``, and the warnings that follow ``notes``."""
     notes, stated = list(notes), stated_entries(problem, mu)
     for part in parts(problem):
-        notes += map(part.label, getattr(part.problem, "warnings", ()))
+        notes += map(part.label, getattr(part.problem, "lasting_warnings", ()))
     try:
         fit = Fit(problem, mu, solver)
         if not np.array_equal(fit.limit, mu):

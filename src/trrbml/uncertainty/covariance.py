@@ -9,6 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dpttrs, dtbtrs
 
+from trrbml._kernels import NOISE_COLUMNS, whitened_gram
+
 _CLOSEST = 1e-9
 """Readings at one and the same time count as this share of the correlation time apart."""
 
@@ -22,20 +24,25 @@ class NoiseCovariance:
 
     def __init__(self, times: np.ndarray, time: float = 0.0, white: float = 0.0) -> None:
         self.times, self.time, self.white = times, time, white
-        # Lower bidiagonal matrices in LAPACK's form: the diagonal, then what lies below it.
-        self._decay: np.ndarray | None = None
-        self._factors: tuple[np.ndarray, np.ndarray] | None = None
-        if time == 0:
-            return
-        lost = -np.expm1(np.minimum(np.diff(times) / -time, -_CLOSEST))
-        self._decay = decay = np.zeros((2, len(times)))
-        diagonal, below = decay
+
+    @cached_property
+    def _decay(self) -> np.ndarray | None:
+        """D in LAPACK's form for a lower bidiagonal matrix: the diagonal, then what lies below."""
+        if self.time == 0:
+            return None
+        lost = -np.expm1(np.minimum(np.diff(self.times) / -self.time, -_CLOSEST))
+        diagonal, below = decay = np.zeros((2, len(self.times)))
         diagonal[0], diagonal[1:] = 1, 1 / np.sqrt(lost * (2 - lost))
         below[:-1] = (lost - 1) * diagonal[1:]
-        if white and len(times) > 1:
-            middle, beside = white * diagonal * decay
-            middle[1:] += white * below[:-1] ** 2
-            self._factors = dpttrf(middle + (1 - white), beside[:-1])[:2]
+        return decay
+
+    @cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray] | None:
+        if self._decay is None or not self.white or len(self.times) < 2:
+            return None
+        middle, beside = self.white * self._decay[0] * self._decay
+        middle[1:] += self.white * self._decay[1, :-1] ** 2
+        return dpttrf(middle + (1 - self.white), beside[:-1])[:2]
 
     @cached_property
     def _mixing(self) -> np.ndarray | None:
@@ -58,6 +65,13 @@ class NoiseCovariance:
         steps = _multiply(self._decay, columns)
         solved = steps if self._factors is None else dpttrs(*self._factors, steps)[0]
         return steps.T @ solved
+
+    def gram_and_determinant(self, columns: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return ``gram`` and ``log_determinant``, in one compiled pass if the columns are few."""
+        if self.time == 0 or columns.shape[1] > NOISE_COLUMNS:
+            return np.ascontiguousarray(self.gram(columns)), self.log_determinant()
+        times = np.ascontiguousarray(self.times, float)
+        return whitened_gram(times, self.time, self.white, _CLOSEST, np.asfortranarray(columns))
 
     def whiten(self, columns: np.ndarray) -> np.ndarray:
         """Multiply by L^-1, which turns such noise into independent values."""

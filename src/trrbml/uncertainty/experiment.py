@@ -39,6 +39,7 @@ class ExperimentFit:
         is_field = fields.suits(observations) and not problem.box.histories
         kind = fields.FieldEvidence if is_field else SensorEvidence
         linear = solution.linearise()
+        self._relaxation = linear.relaxation
         self.evidence: Evidence = kind(observations, linear)
         self.spike_loss = spike_loss(observations, linear) if problem.box.histories else 0.0
         evidence = self.evidence
@@ -54,7 +55,7 @@ class ExperimentFit:
             solution.noise_variance,
         )
         self.accuracy = evidence.resolution / np.maximum(np.abs(mu), problem.box.slopes(mu))
-        self.warnings: list[str] = []
+        self.warnings = list(linear.warnings)
         self.misfit: Misfit | None = None
         self._mismatches: list[Mismatch] = []
         error = solution.cancellation
@@ -82,7 +83,9 @@ class ExperimentFit:
         root = self._root(np.ones(len(self.mu), bool)) if with_causes else None
         if root is not None and self._smoothing:
             root = seen_directions(root, self.evidence.gram)
-        self.misfit = Misfit(self.part.problem, self.mu, self.evidence, root, self._mismatches)
+        self.misfit = Misfit(
+            self.part.problem, self.mu, self.evidence, root, self._mismatches, self._relaxation
+        )
 
     def beyond_own_step(self, move: np.ndarray) -> np.ndarray:
         """Return the change of its gradient that would add the rest of ``move`` to its own step."""

@@ -76,7 +76,7 @@ class GridCheck:
         experiment, finer = self._experiment, refined(self._experiment.part.problem)
         if not finer.box.histories:
             model = experiment_model(finer, experiment.solver)
-            return model.at(experiment.mu).gradient - experiment.gradient
+            return model.at(experiment.mu, model.checking_tolerance).gradient - experiment.gradient
         # Weakly fixed knots would magnify the second-order change of the sensitivities.
         values, sampling = simulate(finer, experiment.mu).values, finer.experiment.scheme.sampling
         sensors = experiment.sensors
@@ -93,7 +93,7 @@ class GridCheck:
         fit, experiment = self._fit, self._experiment
         shifts = fit.move(experiment.part.spread(self._pull(error.changes)))
         self._record(name, shifts)
-        moves = self._beyond_errors(shifts)
+        moves = self._beyond_errors(np.maximum(np.abs(shifts), self._ripple_bias(error)))
         # A plain misfit inflates the errors, so a grid that causes it is too coarse anyway.
         misfit = experiment.misfit and experiment.misfit.is_plain
         if misfit and not moves and self._explains(error, shifts[experiment.part.places]):
@@ -101,6 +101,21 @@ class GridCheck:
         if moves:
             self.coarse, description = True, self.summary[name]["description"]
             self.warnings.append(wording.coarse_grid(name, description, moves, error.automatic))
+
+    def _ripple_bias(self, error: GridError) -> np.ndarray | float:
+        """Estimate how far a fit moves to quieten a ripple, which no linear step shows.
+
+        The ripple adds E variances to J, and that changes by about itself if a parameter doubles.
+        The fit can gain no more than E, so it moves by at most the root of E in standard errors.
+        """
+        experiment, errors = self._experiment, np.nan_to_num(self._fit.stderr, posinf=0)
+        if not error.rough or not experiment.noise_variance:
+            return 0.0
+        squares = sum(
+            s.weight * np.sum((s.scales * error.changes[s.index]) ** 2) for s in experiment.sensors
+        )
+        excess, sizes = squares / experiment.noise_variance, self._fit.negligible / NEGLIGIBLE
+        return np.asarray(errors * np.minimum(excess * errors / sizes, np.sqrt(excess)))
 
     def _explains(self, error: GridError, shifts: np.ndarray) -> bool:
         """Tell whether a finer grid would remove most of the squared residuals."""

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from trrbml.errors import InputError
 from trrbml.models.hierarchy import simulate
+from trrbml.problem.experiment import Experiment
 from trrbml.problem.losses import DEVIATIONS_PER_MEDIAN, scatter
 from trrbml.problem.problem import Problem, with_experiment
 from trrbml.problem.terms import VectorTerms
@@ -38,8 +39,12 @@ class Misfit:
         evidence: Evidence,
         root: np.ndarray | None,
         mismatches: list[Mismatch],
+        relaxation: np.ndarray | None,
     ) -> None:
-        """``root`` spans the parameters, if a cause is to be sought along with them."""
+        """``root`` spans the parameters, if a cause is to be sought along with them.
+
+        ``relaxation`` is the response to a unit initial state, if that is known already.
+        """
         self._mismatches = mismatches
         self._diagnosis: Diagnosis | None = None
         self._leaps: list[tuple[str, float]] = []
@@ -54,7 +59,8 @@ class Misfit:
             if (time := _leap(sensor, evidence.least_visible(sensor))) is not None:
                 self._leaps.append((sensor.name, experiment.start + time))
         if root is not None and any(evidence.is_resolved(sensor) for sensor in sensors):
-            self._diagnosis = diagnose(sensors, root, _relaxation(problem, mu), bool(mismatches))
+            relaxation = _relaxation(problem, mu) if relaxation is None else relaxation
+            self._diagnosis = diagnose(sensors, root, relaxation, bool(mismatches))
         if experiment.observations.operator.from_start:
             self._first = [
                 (s.name, s.offset + s.values[0], s.offset + s.output[0])
@@ -137,6 +143,7 @@ def _leap(sensor: Sensor, least: float) -> float | None:
 def _relaxation(problem: Problem, mu: np.ndarray) -> np.ndarray | None:
     """Return the outputs of a body that starts at one everywhere, and has no inputs."""
     experiment, box = problem.experiment, problem.box
+    assert isinstance(experiment, Experiment)
     observations, size, steps = experiment.observations, experiment.size, experiment.scheme.steps
     operator = replace(
         observations.operator,

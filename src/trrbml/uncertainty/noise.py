@@ -10,10 +10,11 @@ The simplest adequate model wins: white noise, then an exponential autocorrelati
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
+from trrbml._kernels import restriction
 from trrbml.uncertainty.covariance import NoiseCovariance
 
 _LEAST_LEVERAGE = 0.02
@@ -65,19 +66,15 @@ class Residuals:
         directions = changes @ (axes[:, kept] / np.sqrt(squares[kept]))
         return cls(np.asfortranarray(np.column_stack([directions, residual])), leverage[kept])
 
-    @property
+    @cached_property
     def degrees_of_freedom(self) -> float:
         return len(self.columns) - float(self.leverage.sum())
 
     def variance_and_deviance(self, covariance: NoiseCovariance) -> tuple[float, float]:
-        gram = covariance.gram(self.columns)
-        factor = np.linalg.cholesky(gram + np.diag(_ROUNDING * np.diag(gram) + _TINY))
-        variance = (gram[-1, -1] - self.leverage @ factor[-1, :-1] ** 2) / self.degrees_of_freedom
-        variance = max(float(variance), _TINY)
-        restriction = 2 * self.leverage @ np.log(np.diag(factor)[:-1])
-        return variance, self.degrees_of_freedom * math.log(
-            variance
-        ) + covariance.log_determinant() + restriction
+        gram, determinant = covariance.gram_and_determinant(self.columns)
+        squares, taken_out = restriction(gram, self.leverage, _ROUNDING, _TINY)
+        variance = max(squares / self.degrees_of_freedom, _TINY)
+        return variance, self.degrees_of_freedom * math.log(variance) + determinant + taken_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +119,9 @@ def estimate(times: np.ndarray, samples: Sequence[Residuals], series_count: int 
         and len(times) >= 4 * _FEWEST
     ):
         # Smooth noise forgets sooner than neighbouring readings suggest: look further apart.
-        thinned = [replace(sample, columns=sample.columns[::2]) for sample in samples]
+        thinned = [
+            replace(sample, columns=np.asfortranarray(sample.columns[::2])) for sample in samples
+        ]
         coarse = estimate(times[::2], thinned) if thinned[0].degrees_of_freedom >= _FEWEST else None
         if coarse is not None and coarse.covariance.time:
             return Noise(
@@ -188,12 +187,21 @@ def _compass_search(
     limits: list[tuple[float, float]],
 ) -> tuple[float, ...]:
     """Minimise from the best start, by steps along the axes and the diagonal."""
-    best, (lower, upper) = min(starts, key=function), np.transpose(limits)
-    moves = np.array([[1.0]] if len(best) == 1 else [[1.0, 0], [0, 1.0], [1.0, -1.0]])
+    best, moves = (
+        min(starts, key=function),
+        [(1,)] if len(limits) == 1 else [(1, 0), (0, 1), (1, -1)],
+    )
     for length in _SEARCH_STEPS:
         while True:
-            near = np.clip(best + length * np.vstack([moves, -moves]), lower, upper)
-            trial = min(map(tuple, near.round(9).tolist()), key=function)
+            near = [
+                tuple(
+                    round(min(max(at + way * length * part, low), high), 9)
+                    for at, part, (low, high) in zip(best, move, limits, strict=True)
+                )
+                for way in (1, -1)
+                for move in moves
+            ]
+            trial = min(near, key=function)
             if not function(trial) < function(best) - _LEAST_GAIN:
                 break
             best = trial

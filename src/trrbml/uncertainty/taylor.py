@@ -159,7 +159,7 @@ def taylor_test(problem: Problem, mu: Any = None, *, solver: str = "auto") -> Ta
     mu = np.where(astray, near, default) if mu is None else box.point_inside("mu", mu)
     checks = _coefficient_checks(problem, mu)
     if all(part.problem.objective is not None for part in parts(problem)):
-        full = hierarchy(problem, solver).full
+        full = (tiers := hierarchy(problem, solver)).full
         solution = full.at(mu)
         # The solver's error is relative to the outputs, which may far exceed the residuals.
         error = _SOLVER_ERROR * math.sqrt(solution.squared_outputs)
@@ -168,7 +168,16 @@ def taylor_test(problem: Problem, mu: Any = None, *, solver: str = "auto") -> Ta
         def value(point: np.ndarray) -> float:
             return full.at(point).value
 
-        checks += _checks(_OBJECTIVE, value, solution.gradient, box, mu, _SOLVER_ERROR, floor)
+        checks += _checks(
+            _OBJECTIVE,
+            value,
+            solution.gradient,
+            box,
+            mu,
+            _SOLVER_ERROR,
+            floor,
+            bool(tiers.irreducible),
+        )
     return TaylorResult(checks)
 
 
@@ -225,8 +234,12 @@ def _checks(
     mu: np.ndarray,
     accuracy: float,
     floor: float = 0.0,
+    kinked: bool = False,
 ) -> Iterator[Check]:
-    """Check the derivatives of a function with the relative error ``accuracy``, plus ``floor``."""
+    """Check the derivatives of a function with the relative error ``accuracy``, plus ``floor``.
+
+    If it may be ``kinked``, one step may spoil the order, so the mean over all steps counts too.
+    """
     base = function(mu)
 
     def check(places: np.ndarray, way: np.ndarray, scale: float) -> Check:
@@ -248,6 +261,10 @@ def _checks(
         order, difference = math.inf, given
         if len(remainders) > 1:
             order = math.log(remainders[-2] / remainders[-1], _RATIO)
+            if kinked:
+                order = max(
+                    order, math.log(remainders[0] / remainders[-1], _RATIO) / (len(remainders) - 1)
+                )
             difference = (_RATIO * quotients[-1] - quotients[-2]) / (_RATIO - 1)  # Richardson.
         return Check(term, box.labels[index], order, given, difference)
 

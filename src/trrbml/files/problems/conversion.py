@@ -160,7 +160,11 @@ class _Converter:
             return [self._converted(lists[0], item, f"{place}, entry {i}") for i, item in entries]
         if tables == list(options):
             return self.table(tables[0], value, place)
-        return self._scalar([each for each in options if each not in tables], value)
+        return self._scalar(
+            [each for each in options if each not in tables and get_origin(each) is not list]
+            or [list[float]],
+            value,
+        )
 
     def _scalar(self, options: list[Any], value: Any) -> Any:
         types = [get_args(each)[0] if get_origin(each) is Annotated else each for each in options]

@@ -16,7 +16,7 @@ from trrbml.files.problems import schema
 from trrbml.files.problems.inputs import InputReader, Run
 from trrbml.files.problems.logbook import Logbook, logged
 from trrbml.problem.objective import Channel, check_loss
-from trrbml.problem.parameters import History
+from trrbml.problem.parameters import Box
 
 _MIN_STEP_IN_ROUNDINGS = 500
 """A time step must be this many times the rounding error of the times."""
@@ -70,11 +70,9 @@ class Schedule:
                 f"{run.end - run.grid.start:g} s{''.join(notes)}"
             )
 
-    def measurements(
-        self, sensors: Iterable[str], histories: Mapping[str, History]
-    ) -> Measurements:
+    def measurements(self, sensors: Iterable[str], box: Box) -> Measurements:
         fit, run, channels, skipped = self._sections.fit, self.run, [], {}
-        reader = InputReader(run, self._book, histories, self.warnings)
+        reader = InputReader(run, self._book, box, self.warnings)
         inputs = {driver: reader.waveform(driver, place) for driver, place in self._drivers.items()}
         count = sum(len(self._book.logs[column.log].times) for column, _ in self._columns.values())
         limits.check_memory("[sensors]", _BYTES_PER_READING * count)

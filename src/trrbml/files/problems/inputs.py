@@ -1,17 +1,16 @@
 """Turn the functions of time that a model names into waveforms, and check them against the run."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from trrbml.errors import InputError, prefix_errors
 from trrbml.fem.profiles import Grid
-from trrbml.fem.statement import Driver, Fitted, Logged, Tabulated
-from trrbml.fem.waveforms import Formula, Hats, Polyline, Waveform
+from trrbml.fem.statement import Driver, Fitted, Logged, Shaped, Tabulated
+from trrbml.fem.waveforms import Formula, Hats, Polyline, ShapedFormula, Waveform
 from trrbml.files.logs import Log
 from trrbml.files.problems.logbook import Logbook
-from trrbml.problem.parameters import History
+from trrbml.problem.parameters import Box
 
 _LONG_GAP = 10
 """A gap in an input draws a warning if it exceeds this many usual spacings."""
@@ -41,9 +40,11 @@ class Run(NamedTuple):
 class InputReader:
     """Makes the waveforms for a run, and adds what is doubtful about them to ``warnings``."""
 
-    def __init__(
-        self, run: Run, book: Logbook, histories: Mapping[str, History], warnings: list[str]
-    ) -> None:
+    def __init__(self, run: Run, book: Logbook, box: Box, warnings: list[str]) -> None:
+        self._starts, histories = (
+            box.by_name(box.start),
+            {each.name: each for each in box.histories},
+        )
         self._run, self._book, self._histories, self._warnings = run, book, histories, warnings
 
     def waveform(self, driver: Driver, place: str) -> Waveform:
@@ -54,6 +55,8 @@ class InputReader:
             times, values = self._logged(driver, place)
             return Polyline(times - start, values)
         with prefix_errors(place):
+            if isinstance(driver, Shaped):
+                return ShapedFormula(driver.expression, start, dt * steps, self._starts)
             make = Polyline.of_table if isinstance(driver, Tabulated) else Formula
             waveform: Polyline | Formula = make(driver, start, dt * steps)  # type: ignore[arg-type]
         if not self._run.adaptive:

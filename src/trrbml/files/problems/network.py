@@ -138,8 +138,8 @@ def _node(place: str, given: schema.Node, values: Values) -> Node:
         if getattr(given, key) is not None:
             raise InputError(f"{place}: a prescribed `temperature` excludes `{key}`; give only one")
     return Node(
-        values.coefficient(f"{place} capacity", given.capacity or 0.0),
-        values.signal(f"{place} power", given.power),
+        values.capacity(f"{place} capacity", given.capacity or 0.0),
+        values.signal(f"{place} power", given.power, law=True),
         None if given.initial is None else values.value(f"{place} initial", given.initial),
         values.signal(f"{place} temperature", given.temperature),
     )
@@ -151,7 +151,9 @@ def _link(place: str, given: schema.Link, values: Values) -> Link:
     first, second = map(str, given.between)
     if given.conductance == math.inf or (given.conductance == "inf" and "inf" not in values.uses):
         return Link(first, second, None)
-    return Link(first, second, values.coefficient(f"{place} conductance", given.conductance))
+    return Link(
+        first, second, values.coefficient(f"{place} conductance", given.conductance, law=False)
+    )
 
 
 def _attached(place: str, name: str, boundary: Boundary, node: str, link: Link) -> Boundary:

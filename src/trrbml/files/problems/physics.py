@@ -6,7 +6,16 @@ from dataclasses import replace
 from trrbml import limits
 from trrbml.errors import InputError, suggestion
 from trrbml.fem.mesh import REST, Mesh
-from trrbml.fem.statement import Boundary, Exchange, HeatModel, Material, Region, Sensor
+from trrbml.fem.statement import (
+    Boundary,
+    Exchange,
+    HeatModel,
+    Latent,
+    Material,
+    Radiation,
+    Region,
+    Sensor,
+)
 from trrbml.files.problems import schema
 from trrbml.files.problems.groups import Groups
 from trrbml.files.problems.names import Names
@@ -17,6 +26,8 @@ from trrbml.files.problems.values import Values
 from trrbml.problem.coefficients import Product
 from trrbml.problem.parameters import Parameter
 from trrbml.problem.quantities import Quantities
+
+_ABSOLUTE_ZERO = {"C": -273.15, "K": 0.0}
 
 
 class Physics:
@@ -67,7 +78,7 @@ class Physics:
             self._drop_rest(regions)
         for name in regions:
             groups.region(f"[regions.{name}]", name)
-            _check_axes(f"[regions.{name}] conductivity", sections.regions[name], mesh)
+            _check_axes(f"[regions.{name}]", sections.regions[name], mesh)
         for name in boundaries:
             groups.boundary(f"[boundaries.{name}]", name)
         network.connect(groups, boundaries)
@@ -92,6 +103,10 @@ class Physics:
             links=network.links,
             contacts=network.contacts,
             quantities=quantities,
+            beyond_linear=self.values.beyond_linear,
+            symbols=self.values.variables.meanings,
+            varying=self.values.varying,
+            absolute_zero=_ABSOLUTE_ZERO.get(sections.temperature_unit or ""),
         )
 
     def _drop_rest(self, regions: dict[str, Region]) -> None:
@@ -107,36 +122,88 @@ class Physics:
     def _region(self, place: str, given: schema.Region) -> Region:
         material, values = None, self.values
         if given.conductivity is not None and given.capacity is not None:
-            axes = (
-                given.conductivity if isinstance(given.conductivity, list) else [given.conductivity]
-            )
             material = Material(
-                tuple(values.coefficient(f"{place} conductivity", each) for each in axes),
-                values.coefficient(f"{place} capacity", given.capacity),
+                tuple(
+                    values.coefficient(f"{place} conductivity", each)
+                    for each in _axes(given.conductivity)
+                ),
+                values.capacity(f"{place} capacity", given.capacity),
             )
         elif given.conductivity is not None or given.capacity is not None:
             missing = "capacity" if given.capacity is None else "conductivity"
             raise InputError(f"{place}: the key `{missing}` is missing")
+        elif given.advection is not None:
+            raise InputError(f"{place} advection: belongs with a `conductivity` and a `capacity`")
+        advection = tuple(
+            values.flow(f"{place} advection", each) for each in _axes(given.advection)
+        )
+        if any(each.factor for each in advection):
+            values.leave_linear(f"{place} has advection, which is not symmetric")
         return Region(
             material,
-            values.signal(f"{place} source", given.source),
+            values.signal(f"{place} source", given.source, law=True),
             self._exchange(f"{place} loss", given.loss),
-            values.signal(f"{place} power", given.power),
+            values.signal(f"{place} power", given.power, law=True),
             None if given.initial is None else values.value(f"{place} initial", given.initial),
+            self._latent(f"{place} latent", given.latent) if given.latent else None,
+            advection,
         )
 
+    def _latent(self, place: str, given: schema.Latent) -> Latent | None:
+        heat = self.values.positive(f"{place} heat", given.heat)
+        first, last = (
+            self.values.value(f"{place} {key}", each)
+            for key, each in (("from", given.first), ("to", given.last))
+        )
+        if first == last or not (first.parameters or last.parameters or last.factor > first.factor):
+            raise InputError(
+                f"{place}: `to` must be above `from`; for a pure substance, give a narrow range "
+                "around its melting point"
+            )
+        if not heat.factor:
+            return None
+        self.values.leave_linear(f"{place} heat is not linear in the temperature")
+        return Latent(heat, first, last)
+
     def _boundary(self, place: str, given: schema.Boundary) -> Boundary:
-        for key in ("flux", "power", "convection") if given.temperature is not None else ():
+        others = "flux", "power", "convection", "radiation"
+        for key in others if given.temperature is not None else ():
             if getattr(given, key) is not None:
                 raise InputError(
                     f"{place}: a prescribed `temperature` excludes `{key}`; give only one"
                 )
         return Boundary(
             self.values.signal(f"{place} temperature", given.temperature),
-            self.values.signal(f"{place} flux", given.flux),
+            self.values.signal(f"{place} flux", given.flux, law=True),
             self._exchange(f"{place} convection", given.convection),
-            self.values.signal(f"{place} power", given.power),
+            self.values.signal(f"{place} power", given.power, law=True),
+            radiation=self._radiation(f"{place} radiation", given.radiation),
         )
+
+    def _radiation(self, place: str, given: schema.Radiation | None) -> Radiation | None:
+        if given is None:
+            return None
+        unit, ambient = (
+            self._sections.temperature_unit,
+            self.values.signal(f"{place} ambient", given.ambient),
+        )
+        assert ambient is not None
+        stated = f"{given.ambient:g}" if isinstance(given.ambient, float) else None
+        if unit is None:
+            raise InputError(
+                f"{place}: needs absolute temperatures, so say whether "
+                f"{f'its ambient of {stated} is' if stated else 'temperatures are'} in °C or in "
+                'kelvin: write temperature_unit = "C" or "K" at the top of the file'
+            )
+        if isinstance(given.ambient, float) and given.ambient < _ABSOLUTE_ZERO[unit]:
+            raise InputError(
+                f"{place} ambient: {stated} {unit} is below absolute zero; check `temperature_unit`"
+            )
+        emissivity = self.values.coefficient(f"{place} emissivity", given.emissivity)
+        if not emissivity.parameters and emissivity.factor > 1:
+            raise InputError(f"{place} emissivity: must be at most 1, got {emissivity.factor:g}")
+        self.values.leave_linear(f"{place} is not linear in the temperature")
+        return Radiation(emissivity, ambient)
 
     def _exchange(self, place: str, given: schema.Exchange | None) -> Exchange | None:
         if given is None:
@@ -149,7 +216,7 @@ class Physics:
         gain = self.values.value(f"{place} gain", given.gain)
         if not gain.factor:
             raise InputError(f"{place} gain: must not be zero")
-        lag = self.values.coefficient(f"{place} lag", given.lag or 0.0)
+        lag = self.values.positive(f"{place} lag", given.lag or 0.0)
         return replace(
             self._placed(place, given, groups),
             gain=gain,
@@ -191,11 +258,20 @@ def _check_no_groups(sections: schema.Sections) -> None:
             raise InputError(f"[mesh]: this section is missing, but [{section}.{name}] needs it")
 
 
+def _axes(given: schema.Given | list[schema.Given] | None) -> list[schema.Given]:
+    return [] if given is None else given if isinstance(given, list) else [given]
+
+
 def _check_axes(place: str, given: schema.Region, mesh: Mesh) -> None:
     if isinstance(given.conductivity, list) and len(given.conductivity) != mesh.dimension:
         raise InputError(
-            f"{place}: has {len(given.conductivity)} values, but the mesh is {mesh.dimension}D; "
-            "give one for each axis, or a single value"
+            f"{place} conductivity: has {len(given.conductivity)} values, but the mesh is "
+            f"{mesh.dimension}D; give one for each axis, or a single value"
+        )
+    if given.advection is not None and (count := len(_axes(given.advection))) != mesh.dimension:
+        raise InputError(
+            f"{place} advection: has {count} value{'s' * (count != 1)}, but the mesh is "
+            f"{mesh.dimension}D; give a list with one for each axis"
         )
 
 

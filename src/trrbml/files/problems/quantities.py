@@ -26,11 +26,9 @@ def checked_range(name: str, given: schema.Range) -> Parameter:
         return Parameter(name, given.min, given.max, given.start)
 
 
-def fitted_parameters(
-    sections: schema.Sections, run: Run, warnings: list[str]
-) -> tuple[list[Parameter], dict[str, History]]:
-    """Return all parameters, with one for each knot of a history, and the histories by name."""
-    parameters, histories = list[Parameter](), dict[str, History]()
+def fitted_parameters(sections: schema.Sections, run: Run, warnings: list[str]) -> list[Parameter]:
+    """Return all parameters, with one for each knot of a history."""
+    parameters = list[Parameter]()
     for name, given in sections.parameters.items():
         parameter = checked_range(name, given)
         if given.knots is None:
@@ -38,13 +36,12 @@ def fitted_parameters(
             continue
         with prefix_errors(f"[parameters] {name} knots"):
             history = History(name, _knots(given.knots, run), smoothed=given.smoothing != 0)
-        histories[name] = history
         warnings += _beyond_the_run(history, run)
         parameters += [
             Knot(history.knot(index), given.min, given.max, given.start, history=history)
             for index in range(len(history.times))
         ]
-    return parameters, histories
+    return parameters
 
 
 def quantities(sections: schema.Sections, names: Names) -> Quantities:

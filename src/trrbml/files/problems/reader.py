@@ -17,6 +17,7 @@ from trrbml.files.problems.quantities import fitted_parameters, quantities
 from trrbml.files.problems.start import with_start
 from trrbml.files.problems.strong_links import strong_links
 from trrbml.files.problems.tables import is_table, time_column
+from trrbml.problem.parameters import Box
 
 
 def load(path: str | os.PathLike[str]) -> MeshProblem:
@@ -77,7 +78,9 @@ def heat_problem(**sections: Any) -> MeshProblem:
     Units are metres, seconds and watts, with °C or K throughout. Below, a *value* is a number, or
     an expression in parameters and constants such as ``"1 / R"``. A *signal* is a value, an
     expression with the time ``t``, a table ``{"t": [...], "values": [...]}``, or
-    ``{"column": name, "scale": value}`` for a column of the data. Any other number may be an
+    ``{"column": name, "scale": value}`` for a column of the data. A *law* is an expression with
+    the temperature ``T``, or a table ``{"T": [...], "values": [...]}``. Conductivities, capacities,
+    sources, fluxes and film coefficients may be values, signals or laws. Any other number may be an
     expression in constants. The manual's page on problem files gives every key.
 
     Parameters
@@ -87,6 +90,7 @@ def heat_problem(**sections: Any) -> MeshProblem:
         working directory.
 
         - ``version``: 2 makes the adaptive time scheme the default. Without it, that is Euler's.
+        - ``temperature_unit``: "C" or "K", which radiation needs.
         - ``mesh``: a ``file``, or ``layers``, each with ``name``, ``thickness`` and optionally
           ``cells``. ``y`` and ``z``, each with a ``length``, extend layers to a rectangle or a box.
           Optionally ``symmetry``. A ``meshio.Mesh`` may replace the section or the file.
@@ -102,12 +106,15 @@ def heat_problem(**sections: Any) -> MeshProblem:
           ``knots``, a count or a list of times, it is an unknown history and serves as a signal.
           Its ``smoothing`` is "auto" or 0.
         - ``derived``: by name, an expression to be reported; or a ``value`` with a ``unit``.
-        - ``regions``: by name, the values ``conductivity``, or a list with one for each axis, and
+        - ``regions``: by name, ``conductivity``, or a list with one for each axis, and
           ``capacity``. Optionally the signals ``source`` and ``power``, a ``loss`` with a
-          ``coefficient`` and an ``ambient`` signal, and the value ``initial``.
+          ``coefficient`` and an ``ambient`` signal, the value ``initial``, ``advection`` along
+          each axis, and a ``latent`` ``heat`` that is taken up ``from`` one
+          temperature ``to`` another.
         - ``boundaries``: by name, the signal ``temperature`` (Dirichlet); or the signals ``flux``
           and ``power`` (Neumann) and ``convection`` (Robin), with a ``coefficient`` and an
-          ``ambient`` signal. Others are insulated. The ends of layers are "left" and "right".
+          ``ambient`` signal, and ``radiation``, with an ``emissivity`` and an ``ambient`` signal.
+          Others are insulated. The ends of layers are "left" and "right".
         - ``nodes``: by name, a lumped body's ``capacity``, ``power`` and ``initial``; or the
           signal ``temperature`` that holds it.
         - ``links``: by name, a ``conductance`` ``between`` two nodes, a node and a boundary, or
@@ -170,9 +177,10 @@ def _problem(document: Mapping[str, Any], folder: Path, title: str) -> MeshProbl
     sections, names = checked_sections(document)
     physics, stated = Physics(sections, names), quantities(sections, names)
     schedule = Schedule(sections, physics.values.drivers, folder)
-    parameters, histories = fitted_parameters(sections, schedule.run, schedule.warnings)
+    parameters = fitted_parameters(sections, schedule.run, schedule.warnings)
+    physics.values.check_start(box := Box(parameters))
     model = physics.model(section_mesh(sections.mesh, folder), parameters, stated)
-    experiment = schedule.measurements(model.sensors, histories)
+    experiment = schedule.measurements(model.sensors, box)
     model, more = with_start(model, physics.start, experiment)
     time, block = sections.time, section_block(sections.mesh)
     grids = Grids(time.scheme == "adaptive", time.tolerance, block)

@@ -50,15 +50,42 @@ class Points(Struct):
     scale: Value = 1.0
 
 
+class Law(Struct):
+    T: Annotated[list[_Real], "a list of temperatures"]
+    values: Annotated[list[_Real | _Text], "a list of values"]
+
+
+Given = float | str | Logged | Points | Law
+_Varying = _Real | _Text | Logged | Points | Law
+Varying = Annotated[
+    _Varying,
+    "a number or a parameter's name, or an expression; or a table { T, values } or { t, values }, "
+    'or { column = "…" }',
+]
+ByAxis = Annotated[
+    _Varying | list[_Varying],
+    "a number or a parameter's name, an expression, a table, or a list with one for each axis",
+]
 Signal = Annotated[
-    _Real | _Text | Logged | Points,
+    _Varying,
     'a number, a parameter\'s name or { column = "…" }; or an expression, or { t, values }',
 ]
 
 
 class Exchange(Struct):
-    coefficient: Value
+    coefficient: Varying
     ambient: Signal
+
+
+class Radiation(Struct):
+    emissivity: Varying
+    ambient: Signal
+
+
+class Latent(Struct):
+    heat: Value
+    first: Value = field(name="from")
+    last: Value = field(name="to")
 
 
 Exchanging = Annotated[Exchange, "{ coefficient = …, ambient = … }"]
@@ -133,14 +160,10 @@ class Range(Struct):
 
 
 class Region(Struct):
-    conductivity: (
-        Annotated[
-            _Real | _Text | list[_Real | _Text],
-            "a number or a parameter's name, an expression, or a list with one for each axis",
-        ]
-        | None
-    ) = None
-    capacity: Value | None = None
+    conductivity: ByAxis | None = None
+    capacity: Varying | None = None
+    latent: Annotated[Latent, "{ heat = …, from = …, to = … }"] | None = None
+    advection: ByAxis | None = None
     source: Signal | None = None
     power: Signal | None = None
     loss: Exchanging | None = None
@@ -152,10 +175,11 @@ class Boundary(Struct):
     flux: Signal | None = None
     power: Signal | None = None
     convection: Exchanging | None = None
+    radiation: Annotated[Radiation, "{ emissivity = …, ambient = … }"] | None = None
 
 
 class Node(Struct):
-    capacity: Value | None = None
+    capacity: Varying | None = None
     power: Signal | None = None
     initial: Value | None = None
     temperature: Signal | None = None
@@ -163,7 +187,9 @@ class Node(Struct):
 
 class Link(Struct):
     between: Annotated[list[_Text | int], "a list of two names"]
-    conductance: Annotated[float | _Text, "a number or a parameter's name, an expression, or inf"]
+    conductance: Annotated[
+        float | _Text | Logged | Points, "a number or a parameter's name, an expression, or inf"
+    ]
 
 
 class Initial(Struct):

@@ -15,6 +15,7 @@ from trrbml.files.problems.network import joined
 from trrbml.problem.coefficients import Product
 from trrbml.problem.expressions import Expression
 from trrbml.problem.expressions.intervals import enclosure
+from trrbml.problem.laws import is_symbol
 
 _DOUBTFUL, _LOST = 1e-3, 0.1
 """A rounding error of the first share of the other flows draws a warning, and of the second an
@@ -81,7 +82,7 @@ class _Flows:
         return most
 
     def _largest(self, value: Product | None) -> float:
-        if value is None:
+        if value is None or any(map(is_symbol, value.parameters)):
             return math.inf
         factors = [*map(Expression.of, value.names), *value.formulas]
         sizes = (float(np.abs(enclosure(each, self._ranges)).max()) for each in factors)

@@ -12,6 +12,7 @@ from trrbml.models.linear.solution import LinearSolution
 from trrbml.models.linear.system import Terms, Thetas
 from trrbml.models.protocol import FULL_ACCURACY, Course, Solution
 from trrbml.problem.experiment import Experiment
+from trrbml.problem.general import AnyExperiment
 from trrbml.problem.problem import Problem
 from trrbml.problem.trajectory import Trajectory, resampled
 from trrbml.schemes.start import WithStart
@@ -57,7 +58,10 @@ class FullSolution(LinearSolution):
 class LinearModel:
     """The paper's FOM, equation (5): a ``Model`` on the problem's own sparse matrices."""
 
+    checking_tolerance = FULL_ACCURACY
+
     def __init__(self, problem: Problem, solver: str, once: bool = False) -> None:
+        assert isinstance(problem.experiment, Experiment)
         self.experiment, self.prior = problem.experiment, problem.prior
         self.system = FullSystem(problem.experiment, problem.box, solver, once)
         self.solver = "march" if self.system.kind == "march" else "krylov"
@@ -90,12 +94,13 @@ class LinearModel:
         amplitude = float(np.abs(states.dense()).max())
         return Course(values, amplitude, partial(self._retimed, solution))
 
-    def _retimed(self, solution: LinearSolution, experiment: Experiment) -> np.ndarray:
+    def _retimed(self, solution: LinearSolution, experiment: AnyExperiment) -> np.ndarray:
         """Solve on another time grid, within the space that this solution's states span.
 
         An accurate solution holds a trace of every mode that its loads excite, fast ones included.
         So this space serves a finer grid as well, and needs no new factorisation.
         """
+        assert isinstance(experiment, Experiment)
         reduced = ReducedSystem(FullSystem(experiment, self.system.terms.box, "krylov", once=True))
         reduced.absorb_states(solution, [solution.primal])
         outputs = LinearSolution(reduced, self.prior, solution.mu).outputs

@@ -10,8 +10,8 @@ import numpy as np
 from trrbml.errors import NotDefiniteError
 from trrbml.limits import check_memory
 from trrbml.linalg.field import Field, Stack, total
+from trrbml.models.lag import Lag
 from trrbml.models.linear import knots
-from trrbml.models.linear.lag import Lag
 from trrbml.models.linear.system import System, Thetas
 from trrbml.models.protocol import FULL_ACCURACY, Linearisation
 from trrbml.problem.prior import Prior

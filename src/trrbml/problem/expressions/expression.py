@@ -1,6 +1,6 @@
 """An expression as a flat program, with its value and its exact gradient."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -48,7 +48,7 @@ _SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "-": lambda y, a, b: (1.0, -1.0),
     "*": lambda y, a, b: (b, a),
     "/": lambda y, a, b: (1 / b, -y / b),
-    "**": lambda y, a, b: (b * a ** (b - 1) if b else 0.0, y * np.log(a) if y else 0.0),
+    "**": lambda y, a, b: (np.where(b, b * a ** (b - 1), 0), np.where(y, y * np.log(a), 0)),
     "negative": lambda y, a: (-1.0,),
     "exp": lambda y, a: (y,),
     "log": lambda y, a: (1 / a,),
@@ -57,8 +57,8 @@ _SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "cos": lambda y, a: (-np.sin(a),),
     "tanh": lambda y, a: (np.cosh(a) ** -2,),
     "abs": lambda y, a: (np.copysign(1.0, a),),
-    "min": lambda y, a, b: (float(a <= b), float(a > b)),
-    "max": lambda y, a, b: (float(a >= b), float(a < b)),
+    "min": lambda y, a, b: (1.0 * (a <= b), 1.0 * (a > b)),
+    "max": lambda y, a, b: (1.0 * (a >= b), 1.0 * (a < b)),
 }
 """The derivatives of each operation by its arguments, given its value y and those arguments."""
 
@@ -85,6 +85,36 @@ class Expression:
             raise InputError(f"is too large: it has over {MOST_TOKENS:,} terms when written out")
         tokens = (token for argument in arguments for token in argument.program)
         return cls((*tokens, Operation(name, len(arguments))))
+
+    def __add__(self, other: "Expression | float") -> "Expression":
+        return self._with("+", other, 0.0)
+
+    def __sub__(self, other: "Expression | float") -> "Expression":
+        return self._with("-", other, 0.0)
+
+    def __mul__(self, other: "Expression | float") -> "Expression":
+        if self.number == 1 and isinstance(other, Expression):
+            return other
+        return self._with("*", other, 1.0)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: "Expression | float") -> "Expression":
+        return self._with("/", other, 1.0)
+
+    def __pow__(self, other: "Expression | float") -> "Expression":
+        return self._with("**", other, 1.0)
+
+    def __neg__(self) -> "Expression":
+        return self.applied("negative", self)
+
+    def _with(self, name: str, other: "Expression | float", neutral: float) -> "Expression":
+        other = other if isinstance(other, Expression) else self.of(other)
+        return self if other.number == neutral else self.applied(name, self, other)
+
+    def substituted(self, others: Mapping[str, "Expression"]) -> "Expression":
+        """Put other expressions in the place of some variables."""
+        return self.fold(lambda token: others.get(str(token)) or self.of(token), self.applied)
 
     @property
     def number(self) -> float | None:
@@ -151,3 +181,48 @@ class Expression:
 
         with np.errstate(all="ignore"):
             return self.fold(leaf, apply)[1]
+
+    def derivatives(
+        self, variables: Mapping[str, Any], by: Collection[str]
+    ) -> tuple[Any, dict[str, Any]]:
+        """Return the value at arrays, and its derivatives by some of ``names``.
+
+        In the chain rule, zero times anything is zero here. So sqrt(t / tau) has a slope at t = 0.
+        """
+        Dual = tuple[Any, dict[str, Any]]
+
+        def leaf(token: float | str) -> Dual:
+            if isinstance(token, str):
+                return np.float64(variables[token]), {token: 1.0} if token in by else {}
+            return np.float64(token), {}
+
+        def apply(name: str, *arguments: Dual) -> Dual:
+            values = [value for value, _ in arguments]
+            result, slopes = FUNCTIONS[name](*values), dict[str, Any]()
+            outers = _SLOPES[name](result, *values) if any(inner for _, inner in arguments) else ()
+            for outer, (_, inner) in zip(outers, arguments, strict=False):
+                for variable, slope in inner.items():
+                    if np.isnan(part := outer * slope).any():
+                        part = np.where((outer == 0) | (slope == 0), 0.0, part)
+                    slopes[variable] = slopes[variable] + part if variable in slopes else part
+            return result, slopes
+
+        with np.errstate(all="ignore"):
+            return self.fold(leaf, apply)
+
+    def rounding(self, variables: Mapping[str, Any], rounded: str) -> Any:
+        """Estimate the value's rounding error, with that of the variable ``rounded``."""
+
+        def leaf(token: float | str) -> tuple[Any, Any]:
+            value = np.float64(variables[token] if isinstance(token, str) else token)
+            return value, np.abs(value) if token == rounded else None
+
+        def apply(name: str, *arguments: tuple[Any, Any]) -> tuple[Any, Any]:
+            values = [value for value, _ in arguments]
+            result = FUNCTIONS[name](*values)
+            pairs = zip(_SLOPES[name](result, *values), arguments, strict=True)
+            errors = [np.abs(outer) * error for outer, (_, error) in pairs if error is not None]
+            return result, sum(errors, np.abs(result)) if errors else None
+
+        with np.errstate(all="ignore"):
+            return np.finfo(float).eps * self.fold(leaf, apply)[1]

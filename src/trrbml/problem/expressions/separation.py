@@ -5,7 +5,6 @@ from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
 
-from trrbml.errors import InputError
 from trrbml.problem.expressions.expression import Expression
 
 _MOST_TERMS = 200
@@ -17,11 +16,13 @@ Term = tuple[Expression, Expression]
 
 class _Split(NamedTuple):
     whole: Expression
-    terms: list[Term]
+    terms: list[Term] | None
 
 
-def separated(expression: Expression, time: str | None, histories: Collection[str]) -> list[Term]:
-    """Write an expression as a sum of terms, where ``time`` is the name of that variable."""
+def separated(
+    expression: Expression, time: str | None, histories: Collection[str]
+) -> list[Term] | None:
+    """Write an expression as a sum of terms, if it is one. ``time`` names that variable."""
 
     def leaf(token: float | str) -> _Split:
         whole = Expression.of(token)
@@ -35,16 +36,16 @@ def separated(expression: Expression, time: str | None, histories: Collection[st
             return _Split(whole, [(whole, ONE)])
         if whole.names == (time,):
             return _Split(whole, [(ONE, whole)])
-        if name == "**":
-            terms = _raised(arguments[0].terms, arguments[1].whole)
-        else:
-            terms = _distributed(name, *(argument.terms for argument in arguments))
-        unknown = [each for each in whole.names if each in histories]
-        if terms is None or any(set(b.names) & set(unknown) and b.program[1:] for _, b in terms):
-            raise InputError(_refusal(whole, time, unknown))
-        if len(terms) > _MOST_TERMS:
-            raise InputError(f"is too large: multiplied out, it has over {_MOST_TERMS} terms")
-        return _Split(whole, terms)
+        parts = [argument.terms for argument in arguments if argument.terms is not None]
+        if len(parts) < len(arguments):
+            return _Split(whole, None)
+        terms = (
+            _raised(parts[0], arguments[1].whole) if name == "**" else _distributed(name, *parts)
+        )
+        if terms is None or len(terms) > _MOST_TERMS:
+            return _Split(whole, None)
+        is_tangled = any(set(b.names) & set(histories) and b.program[1:] for _, b in terms)
+        return _Split(whole, None if is_tangled else terms)
 
     return expression.fold(leaf, apply).terms
 
@@ -83,16 +84,3 @@ def _joined(name: str, first: Expression, second: Expression) -> Expression:
     if second == ONE:
         return first
     return second if first == ONE and name == "*" else Expression.applied(name, first, second)
-
-
-def _refusal(part: Expression, time: str | None, histories: list[str]) -> str:
-    if histories:
-        return (
-            f"the history {histories[0]!r} may be multiplied by values and added to other "
-            "signals, and nothing else"
-        )
-    name = next(each for each in part.names if each != time)
-    return (
-        f"the parameter {name!r} changes the shape in time; a signal must be a sum of values "
-        'times functions of t alone, such as "q * exp(-t / 60) + 20"'
-    )

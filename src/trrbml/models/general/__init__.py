@@ -1,0 +1,1 @@
+"""The general model: nonlinear, unsymmetric, or with coefficients that vary in time."""
