@@ -20,6 +20,7 @@ nav:
       - problem-files.md
       - expressions.md
       - nodes.md
+      - nonlinear.md
       - histories.md
       - grids.md
       - meshes.md

@@ -18,9 +18,11 @@ PLANTED = {
     "battery": {"k_r": 0.9, "k_z": 28.0, "rho_c": 2.5e6, "h": 60.0},
     "transistor": {"R1": 0.35, "R2": 0.9, "R3": 1.4, "C1": 4e-3, "C2": 0.06, "C3": 2.5},
     "surface-flux": {},
+    "quench": {"h_liquid": 350.0, "h_onset": 700.0, "h_peak": 4200.0, "h_film": 250.0},
+    "streambed": {"seepage": 0.35, "k": 1.7},
 }
 FLUX = "3e5 * exp(-((t - 18) / 6) ** 2) + 1.5e5 * exp(-((t - 38) / 4) ** 2)"
-"""The flux that the last entry recovers."""
+"""The flux that its entry recovers."""
 
 
 def simulated(name, logs, noise, at=None, **changes):
@@ -80,6 +82,16 @@ def write_logs(folder):
     t, known = np.arange(0, 60.1, 0.25), {"parameters": {}, "boundaries": {"left": {"flux": FLUX}}}
     (inside,) = simulated("surface-flux", {"log": {"t": t}}, 0.3, **known).round(2)
     write(folder / "surface-flux.csv", seconds=t, T=inside)
+
+    t = np.arange(0, 60.1, 0.2)
+    (centre,) = simulated("quench", {"log": {"t": t}}, 0.5).round(1)
+    write(folder / "quench.csv", seconds=t, centre=centre)
+
+    t = np.arange(0, 96.1, 0.5) * 3600
+    stream = np.round(15 + (2.5 + np.sin(t / 7e4)) * np.sin(2 * np.pi * t / 86_400), 2)
+    beds = simulated("streambed", {"log": {"t": t, "stream": stream}}, 0.03).round(2)
+    names = dict(zip(("shallow", "middle", "deep"), beds, strict=True))
+    write(folder / "streambed.csv", hours=t / 3600, stream=stream, **names)
 
 
 def draw(name, path):
