@@ -95,16 +95,16 @@ class Plate:
         state, symbolic = np.full(self.cells.N, 20.0), None
         rows = [self.probes @ state]
         for _ in range(steps or self.steps):
-            old = enthalpy(self.cells.interpolate(state).value)
+            old = enthalpy(np.asarray(self.cells.interpolate(state)))
             while True:
                 u = self.cells.interpolate(state)
-                k = k0 * (1 + slope * u.value)
-                matrix = inside.assemble(self.cells, c=capacity(u.value) / dt, k=k)
+                k = k0 * (1 + slope * np.asarray(u))
+                matrix = inside.assemble(self.cells, c=capacity(np.asarray(u)) / dt, k=k)
                 residual = lacking.assemble(
-                    self.cells, rate=(enthalpy(u.value) - old) / dt, k=k, u=u
+                    self.cells, rate=(enthalpy(np.asarray(u)) - old) / dt, k=k, u=u
                 )
                 for face, share, ambient in ((self.hot, emissivity, 1000), (self.cold, 0.8, 20)):
-                    edge = face.interpolate(state).value
+                    edge = np.asarray(face.interpolate(state))
                     matrix += film.assemble(face, h=4 * share * SIGMA * (edge + 273.15) ** 3)
                     residual += loss.assemble(face, q=share * radiated(edge, ambient))
                 change, symbolic = self.solved(adapter.module, matrix.tocsc(), residual, symbolic)
