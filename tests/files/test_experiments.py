@@ -247,13 +247,10 @@ def test_the_end_of_a_log_may_be_any_expression(tmp_path, end, in_file):
     assert problem.objective.channels[0].times.tolist() == [0, 60]
 
 
-def test_a_sigma_that_is_not_counted_draws_a_warning():
+def test_a_sigma_may_be_an_expression():
     changes = {"constants.L": {"value": 0.1, "sigma": "L / 100"}}
-    warnings = bench(changes | {"nodes.heater.power": {"column": "T", "sigma": 0.1}}).warnings
-    assert [each.split(":")[0] for each in warnings] == [
-        "[constants] L",
-        "[nodes.heater] power sigma",
-    ]
+    problem = bench(changes | {"nodes.heater.power": {"column": "T", "sigma": 0.1}})
+    assert problem.quantities.sigmas == {"L": 0.001} and not problem.warnings
 
 
 def two_logs(folder, power, probe, **keys):

@@ -14,7 +14,7 @@ from uncertainty.rods import Rod, fit, noise
 
 from trrbml import Coefficient, InputError, Parameter
 from trrbml.runs import result as results
-from trrbml.runs.numbers import with_error
+from trrbml.runs.numbers import interval, with_error
 from trrbml.runs.result_file import load_result
 
 STORED = Path(__file__).parent / "stored" / "result-1.json"
@@ -54,9 +54,8 @@ def test_items(result):
 def test_names_stay_text(result):
     text, page = str(result), result._repr_html_()
     assert "undetermined" in text and "Warning:" in text
-    assert ["k", *with_error(result.x[0], result.stderr["k"])] in [
-        re.split(" {2,}", line) for line in text.splitlines()
-    ]
+    row = ["k", *with_error(result.x[0], result.stderr["k"]), interval(*result.intervals["k"])]
+    assert row in [re.split(" {2,}", line) for line in text.splitlines()]
     assert "\x1b" not in text
     assert "<b>λ" not in page and "&lt;b&gt;λ" in page
 

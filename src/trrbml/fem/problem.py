@@ -23,6 +23,7 @@ from trrbml.fem.refinement import Estimate, Refiner
 from trrbml.fem.statement import HeatModel
 from trrbml.fem.sums import written_out
 from trrbml.fem.symbols import values_at
+from trrbml.fem.variations import Varier
 from trrbml.models.general.coefficients import notices
 from trrbml.problem.coefficients import Product
 from trrbml.problem.experiment import Profiles, Steady
@@ -221,6 +222,9 @@ class MeshProblem(Problem):
 
     def _refinement(self) -> Refiner:
         return Refiner(self, self._model, self._measurements, self._grids, self._checks)
+
+    def _variations(self) -> Varier | None:
+        return Varier(self, self._model.recipe) if self._model.recipe else None
 
     def _remeshed(self, model: HeatModel, grids: Grids) -> "MeshProblem":
         """Return the same problem, with the same time grid, on another mesh."""

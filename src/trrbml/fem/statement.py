@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from trrbml.problem.expressions import Expression
 from trrbml.problem.laws import TEMPERATURE, TableLaw, is_symbol
 from trrbml.problem.parameters import Parameter
 from trrbml.problem.quantities import Quantities
+
+if TYPE_CHECKING:
+    from trrbml.fem.variations import Recipe
 
 Column = str | int
 
@@ -235,6 +239,10 @@ class HeatModel:
     varying: Mapping[Product, str] = field(default_factory=dict)
     """The coefficients that vary in time alone and must not turn negative, with their places."""
     absolute_zero: float | None = None
+    input_sigmas: Mapping[Logged, float] = field(default_factory=dict)
+    """The stated noise of logged inputs, in their columns' own units."""
+    recipe: "Recipe | None" = None
+    """What the model was made from."""
 
     def is_law(self, value: Product) -> bool:
         """Tell whether a coefficient depends on the temperature."""

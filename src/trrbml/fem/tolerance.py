@@ -72,7 +72,8 @@ class Probe:
             residuals = series.values - series.sampling @ course.values[:, output]
             # Only at fitted values are the residuals noise, that of the inputs included.
             most = scatter(series.values) if at_steps else math.inf
-            noise = series.sigma or min(scatter(residuals), most)
+            seen = min(scatter(residuals), most)
+            noise = max(series.sigma or 0.0, seen) if model.input_sigmas else series.sigma or seen
             noise /= 1.0 if series.scales is None else series.scales.max()
             allowed[output] = max(allowed[output], _SHARE_OF_NOISE * noise)
         self._allowed = allowed[self._outputs]

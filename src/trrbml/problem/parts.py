@@ -1,6 +1,6 @@
 """A problem as a weighted sum of experiments. A problem on its own is a sum of one."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from types import MappingProxyType
@@ -129,6 +129,16 @@ def with_weights(problem: Problem, weights: Sequence[float]) -> Problem:
     assert isinstance(problem, JointProblem)
     changed = [replace(p, weight=w) for p, w in zip(parts(problem), weights, strict=True)]
     return JointProblem(problem.box, problem.quantities, changed)
+
+
+def shifted_quantities(
+    problem: Problem, parameters: Mapping[str, Any], shifts: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Evaluate ``Quantities.shifted``, each name by the first experiment that defines it."""
+    values: dict[str, Any] = {}
+    for part in parts(problem):
+        values = part.problem.quantities.shifted(parameters, shifts) | values
+    return values
 
 
 def reading_count(problem: Problem) -> int:

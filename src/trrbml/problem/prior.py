@@ -133,6 +133,39 @@ class GeneralPrior:
         return np.array([self.value(mu) for mu in probes])
 
 
+class Tilt:
+    """Takes out of the objective the way in which noisy inputs' share of it varies.
+
+    That share has the size ``share`` and the ``slope`` at the parameters ``anchor``. It cannot fall
+    below zero, so the term levels off. It is no penalty, and so is false.
+    """
+
+    def __init__(self, share: float, slope: np.ndarray, anchor: np.ndarray, box: Box) -> None:
+        self.share, self.slope, self.anchor = share, slope, anchor
+        self.functions = Weights([], box)
+
+    def __bool__(self) -> bool:
+        return False
+
+    def value(self, mu: np.ndarray) -> float:
+        return -self.share * self._level(mu)
+
+    def gradient(self, mu: np.ndarray) -> np.ndarray:
+        return -self.slope * (1 - self._level(mu) ** 2)
+
+    def hessian(self, mu: np.ndarray) -> np.ndarray:
+        return np.zeros((len(mu), len(mu)))
+
+    def excess(self, mu: np.ndarray) -> float:
+        return 0.0
+
+    def summary(self, probes: list[np.ndarray]) -> np.ndarray:
+        return np.zeros(len(self.anchor) + 1)  # The user has stated no penalty.
+
+    def _level(self, mu: np.ndarray) -> float:
+        return float(np.tanh(self.slope @ (mu - self.anchor) / self.share))
+
+
 def prior(penalty: Any, box: Box) -> Prior:
     """Check a problem's ``penalty`` argument."""
     if penalty is None:

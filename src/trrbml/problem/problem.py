@@ -13,11 +13,12 @@ from trrbml.problem.experiment import Experiment, Inputs, Steady
 from trrbml.problem.general import AnyExperiment
 from trrbml.problem.objective import Objective, Readings, observations
 from trrbml.problem.parameters import Box, Parameter
-from trrbml.problem.prior import Tikhonov, prior
+from trrbml.problem.prior import Prior, Tikhonov, prior
 from trrbml.problem.quantities import Quantities
 from trrbml.problem.refinement import Course, Refinement
 from trrbml.problem.terms import MatrixTerms, VectorTerms
 from trrbml.problem.transport import with_transport
+from trrbml.problem.variations import Variations
 from trrbml.schemes.euler import ImplicitEuler
 from trrbml.schemes.protocol import Scheme
 
@@ -164,6 +165,10 @@ class Problem:
         """Return what chooses and checks the grids, which matrices do not have."""
         return None
 
+    def _variations(self) -> Variations | None:
+        """Return what varies the constants and the logged inputs, which matrices do not have."""
+        return None
+
 
 def _check_matrices(experiment: Experiment, box: Box) -> None:
     experiment.check_semidefinite(box.centre)
@@ -181,6 +186,13 @@ def with_experiment(problem: Problem, experiment: AnyExperiment) -> Problem:
     return other
 
 
+def with_prior(problem: Problem, other: Prior) -> Problem:
+    """Return the same experiment with another term in the parameters alone."""
+    changed = object.__new__(type(problem))  # A copy would forget the checks of its grids.
+    vars(changed).update(vars(problem) | {"prior": other})
+    return changed
+
+
 def refined(problem: Problem) -> Problem:
     """Return the same problem with half the time step."""
     experiment = problem.experiment
@@ -190,6 +202,11 @@ def refined(problem: Problem) -> Problem:
 def refinement(problem: Problem) -> Refinement | None:
     """Return what chooses and checks a problem's grids, if it was made from a body."""
     return problem._refinement()
+
+
+def variations(problem: Problem) -> Variations | None:
+    """Return what varies an experiment's constants and inputs, if it was made from a body."""
+    return problem._variations()
 
 
 def adapted(

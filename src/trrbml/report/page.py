@@ -90,6 +90,7 @@ def render(
         warnings=[*result.warnings, *(search.warnings if search else [])],
         parameters=_parameters(result),
         derived=tables.derived_table(result),
+        budget=tables.budget_table(result),
         histories=tables.history_table(result),
         history_pictures=[pictures.history(result, name) for name in result.histories],
         experiments=experiments,
@@ -177,8 +178,11 @@ def _facts(part: Part, result: Result) -> list[tuple[str, str]]:
         penalty = ", with a penalty" if problem.prior else ""
         facts.append(("Misfit", loss[problem.objective.loss] + penalty))
     if constants := problem.quantities.constants:
+        sigmas = problem.quantities.sigmas
+        margins = {name: f" ± {numbers.given(sigma)}" for name, sigma in sigmas.items()}
         values = (
-            f"{name} = {numbers.given(constant.value)} {result.units.get(name, '')}".strip()
+            f"{name} = {numbers.given(constant.value)}{margins.get(name, '')} "
+            f"{result.units.get(name, '')}".strip()
             for name, constant in constants.items()
         )
         facts.append(("Constants", ", ".join(values)))

@@ -24,6 +24,14 @@ def with_error(value: float, error: float) -> tuple[str, str, str]:
     return shown, margin, percent
 
 
+def interval(low: float, high: float) -> str:
+    """Format the ends of an interval, with the digits that show its width to two."""
+    digits, size = 3, max(abs(low), abs(high))
+    if 0 < high - low < math.inf:
+        digits = math.floor(math.log10(size)) - math.floor(math.log10(high - low)) + 2
+    return " to ".join(number(end, min(max(digits, 3), 10)) for end in (low, high))
+
+
 def number(value: float, digits: int = 3) -> str:
     """Format a number to ``digits`` significant digits, with an exponent if it is extreme."""
     if math.isnan(value):

@@ -46,9 +46,9 @@ class Result:
     `minimize` and `load_result` return one. ``result["x"]`` is the same as ``result.x``, and
     printing a result gives a table of the parameters with their standard errors.
 
-    ``stderr``, ``correlation``, ``warnings``, ``rms`` and ``grid`` are computed together when one
-    is first used, or when the result is printed, saved or pickled. That takes one full solve for
-    each parameter, and a few for the checks.
+    The errors, the warnings, ``rms`` and ``grid`` are computed together when one is first used, or
+    when the result is printed, saved or pickled. That takes one full solve for each parameter, two
+    for each uncertain constant, some twenty for each noisy input, and a few for the checks.
 
     Attributes
     ----------
@@ -90,6 +90,10 @@ class Result:
         The problem, on the grids that the fit chose; None in a result that was loaded or unpickled.
     stderr : dict of str to float
         The standard error of each parameter and derived quantity; infinite if undetermined.
+    intervals : dict of str to tuple
+        The low and the high end of each one's 95% interval, within its range.
+    budget : dict of str to dict
+        For each, every source's share of its standard error. The shares add up in squares.
     correlation : numpy.ndarray
         The correlation matrix of the parameters' errors; NaN where it is undefined.
     warnings : list of str
@@ -147,9 +151,29 @@ class Result:
         it, even if they fix none of its parameters.
 
         It allows for autocorrelated noise and for correlation between sensors. It covers the noise
-        in the readings, but not errors in the inputs, the mesh or the model.
+        in the readings, and each constant and input with a ``sigma``. It leaves out the errors of
+        the mesh and the model.
         """
         return self._assessed().stderr
+
+    @property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """The 95% interval of each parameter and derived quantity is given by name, as (low, high).
+
+        It keeps within the range, and is uneven where the error is a large part of the value. What
+        the data do not determine has its whole range. A result that was saved without intervals
+        has none.
+        """
+        return self._assessed().intervals
+
+    @property
+    def budget(self) -> dict[str, dict[str, float]]:
+        """Each source's share of the standard error is given by the quantity's name and its own.
+
+        The sources are "noise", which is that of the sensors, and each constant and input column
+        with a ``sigma``. The shares have the quantity's unit, and add up in squares to ``stderr``.
+        """
+        return self._assessed().budget
 
     @property
     def correlation(self) -> np.ndarray:
@@ -266,8 +290,9 @@ class Result:
             ``objective``, and ``x`` is left to ``parameters``. None stands for infinity and NaN.
         """
         record = {key: self[key] for key in self if key not in ("problem", "x", "fun")}
-        if not self.grid:  # A result of release 0.1.0 is written as it was read.
-            record = {key: v for key, v in record.items() if key not in LATER_ENTRIES or v}
+        # A result of an earlier release is written as it was read.
+        lacking = ("intervals", "budget") if self.grid else LATER_ENTRIES
+        record = {key: value for key, value in record.items() if key not in lacking or value}
         if self.histories:
             record["histories"] = {name: vars(each) for name, each in self.histories.items()}
         record["history"] = [step.to_json() for step in self.history]
@@ -337,6 +362,6 @@ def _json_value(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, dict):
         return {key: _json_value(entry) for key, entry in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_json_value(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -72,6 +72,8 @@ class _Record(msgspec.Struct):
     units: dict[str, str] = {}
     weights: dict[str, _Size] = {}
     histories: dict[str, _History] = {}
+    intervals: dict[str, tuple[float | None, float | None]] = {}
+    budget: dict[str, dict[str, _Size | None]] = {}
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -139,6 +141,16 @@ def _result(record: _Record) -> Result:
         name: _history(name, each, record.parameters)
         for name, each in values.pop("histories").items()
     }
+    plain["intervals"] = {
+        name: (-np.inf if low is None else low, np.inf if high is None else high)
+        for name, (low, high) in values.pop("intervals").items()
+    }
+    plain["budget"] = {
+        name: {source: np.inf if share is None else share for source, share in shares.items()}
+        for name, shares in values.pop("budget").items()
+    }
+    if any(plain[key] and list(plain[key]) != list(stderr) for key in ("intervals", "budget")):
+        raise InputError("its intervals or its budget are not those of its parameters")
     assessment = Assessment(stderr, correlation, grid=grid, derived=derived, **plain)
     values.update(
         x=np.array(list(record.parameters.values())),

@@ -14,6 +14,7 @@ import numpy as np
 from trrbml.models.protocol import Course, Solution
 from trrbml.problem.parts import Part, parts, with_each
 from trrbml.problem.problem import Problem, adapted, refinement
+from trrbml.runs.input_tilts import InputTilts
 from trrbml.runs.noise_weights import NoiseWeights
 from trrbml.runs.smoothing_weights import SmoothingWeights
 
@@ -39,7 +40,7 @@ class Setting(Protocol):
         """Return the problem with the setting that ``save`` gave; itself, if that is its own."""
 
 
-SETTINGS: tuple[Setting, ...] = NoiseWeights(), SmoothingWeights()
+SETTINGS: tuple[Setting, ...] = InputTilts(), NoiseWeights(), SmoothingWeights()
 
 
 def revised(problem: Problem, solution: Solution) -> Problem:

@@ -4,12 +4,13 @@ The command line, the report and the printed forms of `Result` and `Search` all 
 from here. This module loads no numerical library, so that ``trrbml --help`` stays quick.
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from statistics import median
 from typing import TYPE_CHECKING
 
-from trrbml.runs.numbers import number, with_error
+from trrbml.runs.numbers import interval, number, with_error
 
 if TYPE_CHECKING:
     import numpy as np
@@ -22,11 +23,14 @@ Table = list[list[str]]
 
 MAX_MINIMA = 10
 """A table of minima lists at most this many, the lowest first."""
+_NO_SHARE = 1e-4
+"""A source with less than this share of an error is left out of the budget's table."""
 
 
 def result_tables(result: "Result", most_sensors: int | None = None) -> list[Table]:
     """Return those tables of a result that have any rows."""
-    found = [parameter_table(result), derived_table(result), history_table(result)]
+    found = [parameter_table(result), derived_table(result), budget_table(result)]
+    found.append(history_table(result))
     found += [sensor_table(result, most_sensors), weight_table(result)]
     return [table for table in found if len(table) > 1]
 
@@ -65,7 +69,7 @@ def history_table(result: "Result") -> Table:
 
 
 def parameter_table(result: "Result") -> Table:
-    """Return each parameter's value, standard error and relative standard error."""
+    """Return each parameter's value, standard error, relative standard error and interval."""
     return _with_errors("Parameter", plain_parameters(result), result)
 
 
@@ -76,7 +80,28 @@ def derived_table(result: "Result") -> Table:
 
 def _with_errors(title: str, values: dict[str, float], result: "Result") -> Table:
     rows = [[name, *with_error(value, result.stderr[name])] for name, value in values.items()]
-    return with_units([[title, "Value", "Standard error", "Relative"], *rows], result.units)
+    table = [[title, "Value", "Standard error", "Relative"], *rows]
+    if result.intervals:
+        ends = (interval(*result.intervals[name]) for name in values)
+        table = [[*row, text] for row, text in zip(table, ["95% interval", *ends], strict=True)]
+    return with_units(table, result.units)
+
+
+def budget_table(result: "Result") -> Table:
+    """Return each source's part of each error, the largest first, unless noise is the only one."""
+    rows = []
+    for name in (*plain_parameters(result), *result.derived):
+        shares, error = result.budget.get(name, {}), result.stderr[name]
+        if len(shares) < 2 or not 0 < error < math.inf:
+            continue
+        title = with_unit(name, result.units)
+        for source, share in sorted(shares.items(), key=lambda item: -item[1]):
+            percent = 100 * (share / error) ** 2
+            shown = f"{percent:.0f}%" if percent >= 1 else "< 1%"
+            if share > _NO_SHARE * error:
+                rows.append([title, source, number(share, 2), shown])
+                title = ""
+    return [["Budget of", "Source", "Standard error", "Share of variance"], *rows]
 
 
 def with_units(table: Table, units: Mapping[str, str]) -> Table:

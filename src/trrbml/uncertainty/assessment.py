@@ -10,9 +10,11 @@ from trrbml.errors import InputError
 from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
 from trrbml.solvers.threads import one_blas_thread
+from trrbml.uncertainty.budget import NOISE, Shares
 from trrbml.uncertainty.fit import Fit
 from trrbml.uncertainty.grids import GridCheck
 from trrbml.uncertainty.histories import FittedHistory, fitted_histories
+from trrbml.uncertainty.intervals import Interval, intervals, ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,8 @@ class Assessment:
     units: dict[str, str] = field(default_factory=dict)
     weights: dict[str, float] = field(default_factory=dict)
     histories: dict[str, FittedHistory] = field(default_factory=dict)
+    intervals: dict[str, Interval] = field(default_factory=dict)
+    budget: dict[str, Shares] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         lacking: dict[str, Any] = {name: {} for name in LATER_ENTRIES}
@@ -41,7 +45,7 @@ class Assessment:
         return cls(stderr, np.full((len(names),) * 2, np.nan), warnings, {}, **stated)
 
 
-LATER_ENTRIES = "grid", "derived", "units", "weights", "histories"
+LATER_ENTRIES = "grid", "derived", "units", "weights", "histories", "intervals", "budget"
 """The results of release 0.1.0 lack these."""
 
 
@@ -70,6 +74,8 @@ def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> A
     except InputError as error:
         notes.append(f"The standard errors could not be computed: {error}.")
         stated["histories"] = fitted_histories(problem.box, mu, np.full(len(mu), np.inf))
+        stated["intervals"] = ranges(problem)
+        stated["budget"] = {name: {NOISE: np.inf} for name in stated["intervals"]}
         return Assessment.undetermined(problem.box.names, notes, **stated)
     rms, summaries = dict[str, float](), dict[str, dict[str, Any]]()
     misfits, coarse = list[str](), list[str]()
@@ -78,8 +84,11 @@ def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> A
         rms |= {label(name): value for name, value in experiment.evidence.rms.items()}
         summaries |= {label(name): summary for name, summary in grids.summary.items()}
         misfits += map(label, fit.misfit_warnings(experiment, grids.coarse))
+        misfits += map(label, fit.input_warnings(experiment))
         coarse += map(label, grids.warnings)
     notes += [*fit.warnings, *misfits, *fit.on_bounds(), *coarse]
     stderr = problem.box.by_name(fit.stderr) | fit.derived_errors
     stated["histories"] = fitted_histories(problem.box, mu, fit.stderr)
+    stated["budget"] = fit.budget()
+    stated["intervals"] = intervals(fit, stated["budget"])
     return Assessment(stderr, fit.correlation, notes, rms, summaries, **stated)

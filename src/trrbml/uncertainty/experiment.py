@@ -1,5 +1,7 @@
 """What one experiment's readings contribute to the errors of a fit."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from trrbml.models.hierarchy import experiment_model
@@ -9,14 +11,18 @@ from trrbml.problem.roughness import Roughness
 from trrbml.uncertainty import fields, wording
 from trrbml.uncertainty.evidence import Evidence, Mismatch, Smoothing
 from trrbml.uncertainty.histories import seen_directions
+from trrbml.uncertainty.inputs import InputNoise
 from trrbml.uncertainty.misfit import Misfit
 from trrbml.uncertainty.rank import Identifiability
+from trrbml.uncertainty.responses import constant_effects, score_of
 from trrbml.uncertainty.sensors import SensorEvidence
 
 _ROUGH = 1e-5
 """A relative error from rounding beyond this draws a warning, unless the noise hides it."""
 _LEAST_FREEDOM = 4
 """With fewer readings beyond its parameters, an experiment among others cannot show its noise."""
+_FARTHEST = 4.0
+"""A constant's error explains residuals only up to so many of its sigmas."""
 
 
 class ExperimentFit:
@@ -25,7 +31,15 @@ class ExperimentFit:
     It keeps only small arrays, so that the next model has room.
     """
 
-    def __init__(self, part: Part, all_mu: np.ndarray, solver: str, roughness: Roughness) -> None:
+    def __init__(
+        self,
+        part: Part,
+        all_mu: np.ndarray,
+        solver: str,
+        roughness: Roughness,
+        sigmas: Mapping[str, float],
+    ) -> None:
+        """``sigmas`` are those of the whole problem's uncertain constants."""
         problem, mu = part.problem, all_mu[part.places]
         observations = problem.experiment.observations
         # Any solver gives the same solution, and "auto" is never slower than marching.
@@ -62,6 +76,17 @@ class ExperimentFit:
         if error > _ROUGH and error**2 * self.squared_outputs > self.noise_variance:
             self.warnings.append(wording.cancelled(error))
 
+        del solution, linear
+        self._effects, uncounted = constant_effects(problem, mu, self.sensors, sigmas)
+        self.warnings += uncounted
+        self.constants = {name: score_of(c, self.sensors) for name, c in self._effects.items()}
+        """What one sigma of each constant adds to the score."""
+        self.inputs = InputNoise(problem, mu, self.sensors, evidence.gram)
+        evidence.gram = evidence.gram - self.inputs.gram
+        if not problem.prior:  # Then the term only corrects the score for the inputs' noise.
+            evidence.score = evidence.score + self.penalty_gradient / 2
+            self.penalty_gradient = np.zeros(len(mu))
+
     def score_covariance(self, moving: np.ndarray, pooled: float) -> np.ndarray:
         """Estimate it from the residuals that a refit of the ``moving`` parameters would leave.
 
@@ -75,6 +100,7 @@ class ExperimentFit:
                 self.warnings.append(wording.borrowed_noise(evidence.count))
                 return (pooled / self.part.weight + evidence.resolution**2) * evidence.gram
             root = root[:, :0]
+        self._set_constants_aside(root)
         covariance, self._mismatches = evidence.score_covariance(root, self._smoothing)
         return covariance + evidence.resolution**2 * evidence.gram  # The error without noise.
 
@@ -90,6 +116,29 @@ class ExperimentFit:
     def beyond_own_step(self, move: np.ndarray) -> np.ndarray:
         """Return the change of its gradient that would add the rest of ``move`` to its own step."""
         return -2 * (self.evidence.gram @ move + self.evidence.score)
+
+    def _set_constants_aside(self, root: np.ndarray) -> None:
+        """Take out of the residuals what errors of the constants explain, as that is no noise."""
+        if not self._effects:
+            return
+        count, sensors = len(self._effects), self.sensors
+        effects = [np.column_stack(each) for each in zip(*self._effects.values(), strict=True)]
+        design = np.vstack(
+            [
+                np.sqrt(sensor.weight) * np.c_[effect, sensor.changes @ root, sensor.residual]
+                for sensor, effect in zip(sensors, effects, strict=True)
+            ]
+        )
+        triangle = np.asarray(np.linalg.qr(design, mode="r"))
+        freedom = len(design) - design.shape[1] + 1
+        if freedom < _LEAST_FREEDOM:
+            return
+        # Each constant's sigma counts as one more reading, against the noise that is left.
+        prior = abs(triangle[-1, -1]) / np.sqrt(freedom) * np.eye(count, design.shape[1])
+        system = np.vstack([triangle, prior])
+        sizes = np.linalg.lstsq(system[:, :-1], system[:, -1], rcond=None)[0][:count]
+        for sensor, effect in zip(sensors, effects, strict=True):
+            sensor.residual = sensor.residual - effect @ np.clip(sizes, -_FARTHEST, _FARTHEST)
 
     def _root(self, moving: np.ndarray) -> np.ndarray:
         gram = self.evidence.gram + (self._smoothing.gram if self._smoothing else 0.0)

@@ -1,8 +1,7 @@
 """The errors at one point, from the evidence of all experiments together."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,6 +10,8 @@ from trrbml.problem.problem import Problem
 from trrbml.problem.roughness import NoiseLevel, Roughness, chosen_weights, unpenalised
 from trrbml.uncertainty import histories, wording
 from trrbml.uncertainty.agreement import Contribution, worst_disagreement
+from trrbml.uncertainty.budget import Shares, Sources, scaled_to
+from trrbml.uncertainty.derived import Derived
 from trrbml.uncertainty.evidence import NEGLIGIBLE
 from trrbml.uncertainty.experiment import ExperimentFit
 from trrbml.uncertainty.rank import Confounding, Identifiability, groups
@@ -42,9 +43,10 @@ class Fit:
         self.problem, self.mu, self.names, box = problem, mu, problem.box.names, problem.box
         self.box, self._roughness = box, Roughness(box, chosen_weights(problem))
         self.experiments: list[ExperimentFit] = []
+        sigmas = problem.quantities.sigmas
         for part in parts(problem):
             with part.naming():
-                self.experiments.append(ExperimentFit(part, mu, solver, self._roughness))
+                self.experiments.append(ExperimentFit(part, mu, solver, self._roughness, sigmas))
         self._data_gram = self._spread(lambda each: each.evidence.gram)
         self.gram = self._data_gram + self._roughness.matrix
         self.gradient = self._spread(lambda each: each.gradient) + self._roughness.gradient(mu)
@@ -68,7 +70,11 @@ class Fit:
         self.limit = self._onto_bounds()
         self.stderr = np.full(box.size, np.inf)
         self.correlation = np.full((box.size, box.size), np.nan)
+        self.derived = Derived(problem, mu)
         self.derived_errors = dict.fromkeys(problem.quantities.derived, math.inf)
+        self.root = np.zeros((box.size, 0))
+        """``root @ root.T`` takes minus the score to a move of all parameters, bounds aside."""
+        self.sources = self._sources(np.zeros_like(self.gram))
         self.warnings: list[str] = []
         if self.count > unpenalised(box):
             self._find_errors()
@@ -90,6 +96,27 @@ class Fit:
         step = part.problem.dt if part.problem.experiment.scheme.uniform else 0.0
         errors = self.problem.box.by_name(self.stderr)
         return experiment.misfit.warnings(errors, in_whole, step, coarse)
+
+    def input_warnings(self, experiment: ExperimentFit) -> list[str]:
+        """Word what is doubtful about the noise of one experiment's inputs."""
+        part, root = experiment.part, self._root(self.free, self.penalty)
+        rows = -part.weight * root @ root[part.places].T
+        errors = np.maximum(self.stderr, self.negligible)
+        misfit = bool(experiment.misfit and experiment.misfit.is_plain)
+        return experiment.inputs.warnings(self.box, self.mu, errors, rows.dot, misfit)
+
+    def budget(self) -> dict[str, Shares]:
+        """Split the standard error of each parameter and derived quantity among the sources."""
+        inverse, budget = self.root @ self.root.T, {}
+        shares = self.sources.shares(inverse)
+        for i, name in enumerate(self.names):
+            budget[name] = scaled_to(
+                {s: each[i] for s, each in shares.items()}, float(self.stderr[i])
+            )
+        for name, error in self.derived_errors.items():
+            row = self.derived.gradients.get(name, np.zeros(len(self.mu))) @ inverse
+            budget[name] = scaled_to(self.sources.shares(row, self.derived.direct[name]), error)
+        return budget
 
     def on_bounds(self) -> list[str]:
         box, mu = self.problem.box, self.mu
@@ -125,10 +152,11 @@ class Fit:
         # Short of the optimum, the residuals count as they are, not as a refit would leave them.
         gain = -float(self.gradient @ self.step) / 2
         contributions = self._contributions(gain <= _FAR_FROM_OPTIMUM * self.negligible_gain)
-        score_covariance = noise = np.sum([each.covariance for each in contributions], axis=0)
+        self.sources = rough = self._sources(np.sum([e.covariance for e in contributions], axis=0))
         if self._roughness:
             variance = NoiseLevel(self.problem).variance(self._from_noise, self._squared_outputs)
-            score_covariance = noise + variance * self._roughness.matrix
+            self.sources = self._sources(rough.noise + variance * self._roughness.matrix)
+        score_covariance = self.sources.total
         root, scalars = rank.root, rank.identifiable & ~box.is_knot
         data_errors, correlation = _errors(root, score_covariance, rank.identifiable)
         self.stderr, self.correlation = data_errors, correlation
@@ -143,13 +171,14 @@ class Fit:
             for i in np.flatnonzero(scalars & (biased | (2 * errors < data_errors))):
                 self.warnings.append(wording.penalised(box.names[i], shifts[i], data_errors[i]))
             unbiased = not biased.any()
-        self.derived_errors |= self._derived_errors(rank, root, score_covariance)
-        undefined = (name for name in self.derived_errors if name not in self._derived_gradients)
+        self.root = root
+        self.derived_errors |= self.derived.errors(rank, root, self.sources)
+        undefined = (name for name in self.derived_errors if name not in self.derived.gradients)
         self.warnings += map(wording.undefined, undefined)
         seen = rank.root
         if self._roughness:
             seen = histories.seen_directions(rank.root, self._data_gram)
-            self._distrust_smoothing(rank, noise)
+            self._distrust_smoothing(rank, rough)
         self.warnings += histories.poorly_fixed(box, self.mu, self.stderr, self.negligible)
         self._warn_of_disagreement(contributions, rank.identifiable, seen)
         for experiment in self.experiments:
@@ -166,7 +195,7 @@ class Fit:
             if not knots.all() or len({box.labels[i] for i in confounding.members}) > 1:
                 self.warnings.append(wording.confounded(confounding, box.labels, self.mu))
 
-    def _distrust_smoothing(self, rank: Identifiability, noise: np.ndarray) -> None:
+    def _distrust_smoothing(self, rank: Identifiability, sources: Sources) -> None:
         """Give all but the knots the errors that the data leave, if the histories may be rough."""
         box = self.box
         left = self.count - np.vdot(rank.root, self._data_gram @ rank.root)
@@ -175,13 +204,15 @@ class Fit:
         if box.is_knot.all():
             return
         alone = Identifiability(self._data_gram, self.accuracy)
-        errors = np.where(box.is_knot, 0.0, _errors(alone.root, noise, alone.identifiable)[0])
+        errors = np.where(
+            box.is_knot, 0.0, _errors(alone.root, sources.total, alone.identifiable)[0]
+        )
         leaning = errors > np.maximum(_LEANING * self.stderr, self.negligible)
         if leaning.any():
             names = [box.names[index] for index in np.flatnonzero(leaning)]
             self.warnings.append(wording.leaning(names, box.histories))
         self.stderr = np.maximum(self.stderr, errors)
-        for name, error in self._derived_errors(alone, alone.root, noise).items():
+        for name, error in self.derived.errors(alone, alone.root, sources).items():
             self.derived_errors[name] = max(self.derived_errors[name], error)
 
     def _contributions(self, refit: bool) -> list[Contribution]:
@@ -195,35 +226,26 @@ class Fit:
             contributions.append(Contribution(*map(part.spread, terms)))
         return contributions
 
-    @cached_property
-    def _derived_gradients(self) -> dict[str, np.ndarray]:
-        """The exact gradient of each derived quantity that has one."""
-        box, values, found = self.box, self.box.by_name(self.mu), {}
-        for name, formula in self.problem.quantities.derived.items():
-            gradient, slopes = np.zeros(box.size), formula.gradient(values)
-            gradient[[box.places[each] for each in slopes]] = list(slopes.values())
-            if np.isfinite([formula.value(values), *gradient]).all():
-                found[name] = gradient
-        return found
-
-    def _derived_errors(
-        self, rank: Identifiability, root: np.ndarray, score_covariance: np.ndarray
-    ) -> dict[str, float]:
-        """Propagate the errors by the gradients. ``root`` includes any penalty."""
-        errors = dict.fromkeys(self._derived_gradients, math.inf)
-        for name, gradient in self._derived_gradients.items():
-            if rank.identifies(gradient):
-                by_score = (each @ (gradient @ each) for each in (rank.root, root))
-                alone, held = (math.sqrt(abs(row @ score_covariance @ row)) for row in by_score)
-                # As for a parameter, a penalty must not hide that the data say nothing.
-                width = np.abs(gradient) @ (self.box.upper - self.box.lower)
-                errors[name] = alone if alone > width else held
-        return errors
+    def _sources(self, noise: np.ndarray, among: Sequence[ExperimentFit] = ()) -> Sources:
+        """Add the constants and inputs of these experiments, or of all, to the sensors' noise."""
+        constants = dict.fromkeys(self.problem.quantities.sigmas, np.zeros(len(self.mu)))
+        inputs = {}
+        for experiment in among or self.experiments:
+            part = experiment.part
+            for name, change in experiment.constants.items():
+                constants[name] = constants[name] + part.spread(change)
+            for name, covariance in experiment.inputs.covariances.items():
+                inputs[part.label(name)] = part.weight * part.spread(covariance)
+        return Sources(noise, constants, inputs)
 
     def _warn_of_disagreement(
         self, found: list[Contribution], identifiable: np.ndarray, root: np.ndarray
     ) -> None:
         negligible = np.where(identifiable, self.negligible, np.inf)
+        found = [
+            own._replace(covariance=self._sources(own.covariance, [experiment]).total)
+            for own, experiment in zip(found, self.experiments, strict=True)
+        ]
         if worst := worst_disagreement(found, root, negligible):
             shown = histories.worst_knots(self.box, np.abs(worst.shifts))
             moves = [

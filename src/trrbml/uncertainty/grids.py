@@ -7,12 +7,14 @@ import numpy as np
 from trrbml.errors import InputError
 from trrbml.models.hierarchy import experiment_model, simulate
 from trrbml.problem.parameters import Box
-from trrbml.problem.problem import refined, refinement
+from trrbml.problem.problem import Problem, refined, refinement
 from trrbml.problem.refinement import GridError
 from trrbml.uncertainty import wording
 from trrbml.uncertainty.evidence import NEGLIGIBLE
 from trrbml.uncertainty.experiment import ExperimentFit
 from trrbml.uncertainty.histories import worst_knots
+from trrbml.uncertainty.input_bias import linearised
+from trrbml.uncertainty.sensor import Sensor
 
 _NOISELESS, _NOISELESS_SHIFT = 1e-5, 1e-2
 """Errors below the first share of a value mean data without noise, which no grid could meet. The
@@ -50,48 +52,59 @@ class GridCheck:
         """Whether any grid is too coarse for the errors."""
         if problem.experiment.observations.simulated or not np.isfinite(fit.stderr[fit.free]).any():
             return
+        self._noisier = experiment.inputs.noisier()
         if problem.experiment.scheme.uniform:
             self._check_step(has_file=grids is not None)
-        for name, error in (grids.errors(experiment.mu) if grids else {}).items():
+        errors = grids.errors(experiment.mu) if grids else {}
+        noisier = [_pulls(other, experiment.mu) for other in self._noisier if errors]
+        for name, error in errors.items():
             if isinstance(error, str):
                 self.warnings.append(wording.unchecked(name, error))
             else:
-                self._check(name, error)
+                self._check(name, error, [pulls[name] for pulls in noisier if name in pulls])
+
+    def _shifts(self, change: np.ndarray, noisier: list[np.ndarray]) -> np.ndarray:
+        """Turn a change of the gradient into moves, given the same for twice the inputs' noise.
+
+        A finer grid passes on more of that noise, but its fit would be corrected for more too.
+        """
+        change = 2 * change - np.mean(noisier, axis=0) if noisier else change
+        return self._fit.move(self._experiment.part.spread(change))
 
     def _check_step(self, has_file: bool) -> None:
-        experiment, problem = self._experiment, self._experiment.part.problem
+        problem = self._experiment.part.problem
         try:
-            change = self._change_at_half_step()
+            change, *noisier = map(self._change_at_half_step, [problem, *self._noisier])
         except (InputError, MemoryError) as error:
             self.warnings.append(wording.unchecked("time", f"half of it is too fine: {error}"))
             return
-        shifts = self._fit.move(experiment.part.spread(change))
+        shifts = self._shifts(change, noisier)
         self._record("time", 2 * shifts)  # Half the step removes half of a first-order error.
         if moves := self._beyond_errors(shifts):
             self.coarse = True
             self.warnings.append(wording.coarse_step(problem.dt, moves, has_file))
 
-    def _change_at_half_step(self) -> np.ndarray:
-        """Return the change of the gradient."""
-        experiment, finer = self._experiment, refined(self._experiment.part.problem)
+    def _change_at_half_step(self, problem: Problem) -> np.ndarray:
+        """Return the change of the gradient, for the experiment's problem or a noisier one."""
+        experiment, finer, mu = self._experiment, refined(problem), self._experiment.mu
+        is_own = problem is experiment.part.problem
+
+        def gradient(of: Problem) -> np.ndarray:
+            model = experiment_model(of, experiment.solver)
+            return model.at(mu, model.checking_tolerance).gradient
+
         if not finer.box.histories:
-            model = experiment_model(finer, experiment.solver)
-            return model.at(experiment.mu, model.checking_tolerance).gradient - experiment.gradient
+            return gradient(finer) - (experiment.gradient if is_own else gradient(problem))
         # Weakly fixed knots would magnify the second-order change of the sensitivities.
-        values, sampling = simulate(finer, experiment.mu).values, finer.experiment.scheme.sampling
-        sensors = experiment.sensors
-        return self._pull(
-            {s.index: sampling(s.times) @ values[:, s.index] - s.output for s in sensors}
+        values, sampling = simulate(finer, mu).values, finer.experiment.scheme.sampling
+        sensors = experiment.sensors if is_own else linearised(problem, mu)
+        return _pull(
+            {s.index: sampling(s.times) @ values[:, s.index] - s.output for s in sensors}, sensors
         )
 
-    def _pull(self, changes: dict[int, np.ndarray]) -> np.ndarray:
-        """Return how these changes of the outputs at their readings would change the gradient."""
-        sensors = self._experiment.sensors
-        return np.asarray(sum(2 * s.scales * changes[s.index] @ s.influence for s in sensors))
-
-    def _check(self, name: str, error: GridError) -> None:
+    def _check(self, name: str, error: GridError, noisier: list[np.ndarray]) -> None:
         fit, experiment = self._fit, self._experiment
-        shifts = fit.move(experiment.part.spread(self._pull(error.changes)))
+        shifts = self._shifts(_pull(error.changes, experiment.sensors), noisier)
         self._record(name, shifts)
         moves = self._beyond_errors(np.maximum(np.abs(shifts), self._ripple_bias(error)))
         # A plain misfit inflates the errors, so a grid that causes it is too coarse anyway.
@@ -140,3 +153,16 @@ class GridCheck:
     def _moves(self, shifts: np.ndarray, shown: np.ndarray) -> list[tuple[str, float, float]]:
         names, errors = self._fit.names, self._fit.stderr
         return [(names[i], abs(shifts[i]), errors[i]) for i in np.flatnonzero(shown)]
+
+
+def _pull(changes: dict[int, np.ndarray], sensors: list[Sensor]) -> np.ndarray:
+    """Return how these changes of the outputs at their readings would change the gradient."""
+    return np.asarray(sum(2 * s.scales * changes[s.index] @ s.influence for s in sensors))
+
+
+def _pulls(problem: Problem, mu: np.ndarray) -> dict[str, np.ndarray]:
+    """Return that for each of a problem's grids whose error is known."""
+    grids = refinement(problem)
+    assert grids
+    sensors, errors = linearised(problem, mu), grids.errors(mu).items()
+    return {name: _pull(e.changes, sensors) for name, e in errors if not isinstance(e, str)}

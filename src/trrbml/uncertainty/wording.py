@@ -140,6 +140,54 @@ def undefined(name: str) -> str:
     return f"The derived quantity '{name}' has no finite value or slope at the fitted parameters."
 
 
+def constant_not_counted(name: str, reason: str) -> str:
+    return (
+        f"The `sigma` of the constant '{name}' is not counted, so the errors may be too small. "
+        f"The problem is invalid once it changes: {reason}."
+    )
+
+
+def overstated(name: str, seen: float, sigma: float) -> str:
+    return (
+        f"The input '{name}' scatters by only {seen:.2g} from row to row, though its `sigma` is "
+        f"{sigma:.3g}. The errors count that sigma as independent noise in each row. For an error "
+        "that all rows share, put a constant with a `sigma` in its `scale`."
+    )
+
+
+def drowned(names: Sequence[str], share: float) -> str:
+    return (
+        f"The noise of {listed(names)} makes up {min(share, 1):.0%} of what the readings seem to "
+        "say about some parameters. The correction for it, and the errors, are then rough. Use a "
+        "stronger signal, or log the input with less noise."
+    )
+
+
+def noise_denied(names: Sequence[str]) -> str:
+    return (
+        f"The residuals lack the noise that the `sigma` of {listed(names)} implies, so the fit may "
+        "have removed a bias that was not there. Check that sigma: the log may show real changes."
+    )
+
+
+def bias_left(names: Sequence[str], moves: Moves) -> str:
+    return f"The noise of {listed(names)} leaves a bias, which moves {_moves(moves)}."
+
+
+def noisy_inputs(found: Sequence[tuple[str, float]], biases: Moves, spreads: Moves) -> str:
+    """Word the effect of inputs without a sigma, from each one's name and estimated noise."""
+    levels = " and ".join(f"'{name}' has noise of about {level:.2g}" for name, level in found)
+    moves = ", ".join(
+        f"'{name}' by {shift:{'+' * bool(biases)}.2g}"
+        for name, shift, _ in (biases or spreads)[:_MOST_SENSORS]
+    )
+    return (
+        f"The input {levels}, which the errors may not cover. It "
+        f"{'biases' if biases else 'scatters'} {moves}. State it as `sigma` beside the input's "
+        "`column`, and the fit will allow for it."
+    )
+
+
 def mismatched(mismatches: list[Mismatch]) -> list[str]:
     sentences = []
     if loud := [each for each in mismatches if each.excess is not None]:

@@ -40,6 +40,9 @@ _NAMED: _Kinds = {
     "links": schema.Link,
     "sensors": schema.Sensor,
 }
+_CHOSEN_TABLES = schema.Range, schema.Fit
+_CHOSEN_KEYS = "cells", "step", "end", "tolerance", "sigma"
+"""These are choices of the analysis. They stay as they are when a constant is varied."""
 _ARITHMETIC = re.compile(r"[*+(]|\s[-/]\s|(?<![\w:.])[^\W\d]")
 """A `from` or a `to` with one of these operators, or a name, may be an expression."""
 _FRACTION = re.compile(r"[\d.]+/(?!(19|20)\d\d$)[\d.]+")
@@ -54,8 +57,13 @@ class _WrongTypeError(Exception):
     """A value has none of the forms that its key allows. The argument may say more."""
 
 
-def checked_sections(document: Mapping[str, Any]) -> tuple[schema.Sections, Names]:
-    """Return the sections of a document, and what the names in their expressions stand for."""
+def checked_sections(
+    document: Mapping[str, Any], shifts: Mapping[str, float] | None = None
+) -> tuple[schema.Sections, Names]:
+    """Return the sections of a document, and what the names in their expressions stand for.
+
+    Any ``shifts`` are added to the constants, wherever those describe the experiment itself.
+    """
     given = {name: section for name, section in document.items() if section is not None}
     _check_version(version := _plain(given.pop("version", 1)))
     for name in given:
@@ -63,9 +71,12 @@ def checked_sections(document: Mapping[str, Any]) -> tuple[schema.Sections, Name
             hint = suggestion(name, [*schema.Sections.__struct_fields__, "version"])
             raise InputError(f"[{name}]: unknown section; {hint}")
     constants = _Converter().named(schema.Constant, "constants", given.pop("constants", {}))
-    declared = (_entries(name, given.get(name, {})) for name in ("parameters", "derived"))
-    names = Names(constants, *map(list, declared))
+    parameters, derived = (list(_entries(n, given.get(n, {}))) for n in ("parameters", "derived"))
+    names = Names(constants, parameters, derived)
     converter, sections = _Converter(names.number), dict[str, Any]()
+    if shifts:
+        names = Names(constants, parameters, derived, shifts)
+        converter = _Converter(names.number, converter)
     for name, section in given.items():
         if name in _SINGLE:
             sections[name] = converter.table(_SINGLE[name], section, f"[{name}]")
@@ -93,8 +104,11 @@ def checked_data(section: Mapping[str, Any]) -> schema.Data:
 class _Converter:
     """Converts tables. ``number`` evaluates an expression in the constants."""
 
-    def __init__(self, number: Callable[[str], float] | None = None) -> None:
-        self._number = number
+    def __init__(
+        self, number: Callable[[str], float] | None = None, nominal: "_Converter | None" = None
+    ) -> None:
+        """If the constants are shifted, ``nominal`` converts the choices of the analysis."""
+        self._number, self._nominal = number, nominal or self
 
     def named(self, kind: type[_Table], name: str, section: Any) -> dict[str, _Table]:
         """Convert a section of named tables. One whose first key is `value` may be that alone."""
@@ -129,7 +143,9 @@ class _Converter:
             if key not in fields:
                 raise InputError(f"{place}: unknown key {key!r}; {suggestion(str(key), fields)}")
             if value is not None:
-                values[fields[key].name] = self.value(fields[key].type, value, f"{place} {key}")
+                chosen = kind in _CHOSEN_TABLES or key in _CHOSEN_KEYS
+                convert = self._nominal.value if chosen else self.value
+                values[fields[key].name] = convert(fields[key].type, value, f"{place} {key}")
         for key, entry in fields.items():
             if entry.required and entry.name not in values:
                 raise InputError(f"{place}: the key `{key}` is missing")
@@ -201,9 +217,9 @@ class _Converter:
     def _bound(self, place: str, bound: Any, date_format: str | None) -> Any:
         text = bound.strip() if isinstance(bound, str) else ""
         is_fraction = not date_format and _FRACTION.fullmatch(text)
-        if self._number and (is_fraction or _ARITHMETIC.search(text)):
+        if (number := self._nominal._number) and (is_fraction or _ARITHMETIC.search(text)):
             try:
-                bound = self._number(text)
+                bound = number(text)
             except InputError as error:  # The log's reader says what is wrong with a date.
                 if not date_format and _NO_DATE.search(text):
                     raise InputError(f"{place}: is not a date, and {error}") from None

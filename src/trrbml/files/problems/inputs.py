@@ -10,6 +10,7 @@ from trrbml.fem.statement import Driver, Fitted, Logged, Shaped, Tabulated
 from trrbml.fem.waveforms import Formula, Hats, Polyline, ShapedFormula, Waveform
 from trrbml.files.logs import Log
 from trrbml.files.problems.logbook import Logbook
+from trrbml.problem.expressions import Expression
 from trrbml.problem.parameters import Box
 
 _LONG_GAP = 10
@@ -37,29 +38,33 @@ class Run(NamedTuple):
     adaptive: bool
 
 
+def stated_waveform(
+    driver: Tabulated | Expression | Fitted | Shaped, place: str, grid: Grid, box: Box
+) -> Waveform:
+    """Make the waveform of a function of time that needs no log."""
+    start, span = grid.start, grid.dt * grid.steps
+    if isinstance(driver, Fitted):
+        return Hats(next(each for each in box.histories if each.name == driver.name), start)
+    with prefix_errors(place):
+        if isinstance(driver, Shaped):
+            return ShapedFormula(driver.expression, start, span, box.by_name(box.start))
+        if isinstance(driver, Tabulated):
+            return Polyline.of_table(driver, start, span)
+        return Formula(driver, start, span)
+
+
 class InputReader:
     """Makes the waveforms for a run, and adds what is doubtful about them to ``warnings``."""
 
     def __init__(self, run: Run, book: Logbook, box: Box, warnings: list[str]) -> None:
-        self._starts, histories = (
-            box.by_name(box.start),
-            {each.name: each for each in box.histories},
-        )
-        self._run, self._book, self._histories, self._warnings = run, book, histories, warnings
+        self._run, self._book, self._box, self._warnings = run, book, box, warnings
 
     def waveform(self, driver: Driver, place: str) -> Waveform:
-        start, dt, steps = self._run.grid
-        if isinstance(driver, Fitted):
-            return Hats(self._histories[driver.name], start)
         if isinstance(driver, Logged):
             times, values = self._logged(driver, place)
-            return Polyline(times - start, values)
-        with prefix_errors(place):
-            if isinstance(driver, Shaped):
-                return ShapedFormula(driver.expression, start, dt * steps, self._starts)
-            make = Polyline.of_table if isinstance(driver, Tabulated) else Formula
-            waveform: Polyline | Formula = make(driver, start, dt * steps)  # type: ignore[arg-type]
-        if not self._run.adaptive:
+            return Polyline(times - self._run.grid.start, values)
+        waveform = stated_waveform(driver, place, self._run.grid, self._box)
+        if not self._run.adaptive and not isinstance(waveform, Hats | ShapedFormula):
             self._warn_of_missed_area(place, waveform)
         return waveform
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
+from graphlib import TopologicalSorter
 
 from trrbml.errors import InputError, prefix_errors
 from trrbml.files.problems import schema
@@ -18,8 +19,14 @@ class Names:
     """Parses expressions. A constant becomes its number, and a parameter stays a variable."""
 
     def __init__(
-        self, constants: Mapping[str, schema.Constant], parameters: list[str], derived: list[str]
+        self,
+        constants: Mapping[str, schema.Constant],
+        parameters: list[str],
+        derived: list[str],
+        shifts: Mapping[str, float] | None = None,
     ) -> None:
+        """``shifts`` are added to some constants, and so move all that are defined by them."""
+        self._stated = {name: constant.value for name, constant in constants.items()}
         self._parameters, self._derived = dict.fromkeys(parameters), dict.fromkeys(derived)
         declared: dict[str, str] = {}
         sections = {"constants": list(constants), "parameters": parameters, "derived": derived}
@@ -29,10 +36,11 @@ class Names:
                     raise InputError(f"[{section}] {name}: is declared in [{first}] too")
         self._numbers = _resolved(
             "constants",
-            {name: constant.value for name, constant in constants.items()},
+            self._stated,
             lambda text, lookup: parse(
                 text, self._without_unknowns(lookup), constants, "[constants]"
             ),
+            shifts,
         )
         self.constants = {name: self._constant(name, given) for name, given in constants.items()}
 
@@ -63,6 +71,23 @@ class Names:
             "derived", texts, lambda text, others: self.expression(text, others, texts)
         )
 
+    def definitions(self, derived: Mapping[str, schema.Derived]) -> dict[str, Expression]:
+        """Return the constants and derived quantities in each other's names, in a working order."""
+        texts = self._stated | {name: entry.value for name, entry in derived.items()}
+        declared = texts | self._parameters
+
+        def lookup(name: str) -> Expression | None:
+            return Expression.of(name) if name in declared else None
+
+        formulas = {
+            name: parse(text, lookup, declared, "")
+            if isinstance(text, str)
+            else Expression.of(text)
+            for name, text in texts.items()
+        }
+        order = TopologicalSorter({name: each.names for name, each in formulas.items()})
+        return {name: formulas[name] for name in order.static_order() if name in formulas}
+
     def is_derived(self, name: str) -> bool:
         return name in self._derived
 
@@ -90,7 +115,10 @@ class Names:
 
 
 def _resolved(
-    section: str, texts: Mapping[str, float | str], read: Callable[[str, Lookup], Expression]
+    section: str,
+    texts: Mapping[str, float | str],
+    read: Callable[[str, Lookup], Expression],
+    shifts: Mapping[str, float] | None = None,
 ) -> dict[str, Expression]:
     """Work out definitions that may use each other, in any order."""
     done: dict[str, Expression] = {}
@@ -109,6 +137,7 @@ def _resolved(
                     done[name] = (
                         read(text, lookup) if isinstance(text, str) else Expression.of(text)
                     )
+                done[name] += (shifts or {}).get(name, 0.0)
                 chain.popitem()
             except _PendingError as pending:
                 (needed,) = pending.args

@@ -45,12 +45,7 @@ class Physics:
         for name, given in sections.parameters.items():
             checked_range(name, given)
         self._sections, self.values = sections, Values(sections, names)
-        self.warnings = self.values.warnings
-        self.warnings += [
-            f"[constants] {name}: its `sigma` is not counted in the errors"
-            for name, constant in names.constants.items()
-            if constant.sigma
-        ]
+        self.warnings: list[str] = []
         if sections.mesh is None:
             _check_no_groups(sections)
         self._regions = {n: self._region(f"[regions.{n}]", r) for n, r in sections.regions.items()}
@@ -106,6 +101,7 @@ class Physics:
             beyond_linear=self.values.beyond_linear,
             symbols=self.values.variables.meanings,
             varying=self.values.varying,
+            input_sigmas=self.values.input_sigmas,
             absolute_zero=_ABSOLUTE_ZERO.get(sections.temperature_unit or ""),
         )
 

@@ -55,7 +55,7 @@ def quantities(sections: schema.Sections, names: Names) -> Quantities:
         **sections.derived,
     }
     units = {name: entry.unit for name, entry in entries.items() if entry.unit}
-    return Quantities(names.constants, derived, units)
+    return Quantities(names.constants, derived, units, names.definitions(sections.derived))
 
 
 def _knots(given: int | list[float], run: Run) -> tuple[float, ...]:

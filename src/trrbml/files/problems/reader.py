@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from trrbml.files.problems.experiment import Schedule
 from trrbml.files.problems.geometry import section_block, section_mesh
 from trrbml.files.problems.physics import Physics
 from trrbml.files.problems.quantities import fitted_parameters, quantities
+from trrbml.files.problems.recipe import DocumentRecipe
 from trrbml.files.problems.start import with_start
 from trrbml.files.problems.strong_links import strong_links
 from trrbml.files.problems.tables import is_table, time_column
@@ -78,7 +80,8 @@ def heat_problem(**sections: Any) -> MeshProblem:
     Units are metres, seconds and watts, with °C or K throughout. Below, a *value* is a number, or
     an expression in parameters and constants such as ``"1 / R"``. A *signal* is a value, an
     expression with the time ``t``, a table ``{"t": [...], "values": [...]}``, or
-    ``{"column": name, "scale": value}`` for a column of the data. A *law* is an expression with
+    ``{"column": name, "scale": value}`` for a column of the data, with the ``sigma`` of its noise
+    in the column's own units if that is known. A *law* is an expression with
     the temperature ``T``, or a table ``{"T": [...], "values": [...]}``. Conductivities, capacities,
     sources, fluxes and film coefficients may be values, signals or laws. Any other number may be an
     expression in constants. The manual's page on problem files gives every key.
@@ -101,7 +104,8 @@ def heat_problem(**sections: Any) -> MeshProblem:
           logs are a list of sections, each with a ``name`` that ``data`` gives beside a column.
         - ``time``: ``start``, ``step`` and ``end``. By default they follow the data. The
           ``scheme`` is "adaptive" or "euler", and the ``tolerance`` is that of automatic grids.
-        - ``constants``: by name, a number or an expression; or a ``value`` with a ``unit``.
+        - ``constants``: by name, a number or an expression; or a ``value`` with a ``unit``, and a
+          ``sigma`` that counts in every error.
         - ``parameters``: by name, ``min``, ``max`` and optionally ``start`` and ``unit``. With
           ``knots``, a count or a list of times, it is an unknown history and serves as a signal.
           Its ``smoothing`` is "auto" or 0.
@@ -179,7 +183,9 @@ def _problem(document: Mapping[str, Any], folder: Path, title: str) -> MeshProbl
     schedule = Schedule(sections, physics.values.drivers, folder)
     parameters = fitted_parameters(sections, schedule.run, schedule.warnings)
     physics.values.check_start(box := Box(parameters))
-    model = physics.model(section_mesh(sections.mesh, folder), parameters, stated)
+    mesh = section_mesh(sections.mesh, folder)
+    recipe = DocumentRecipe(document, sections, mesh)
+    model = replace(physics.model(mesh, parameters, stated), recipe=recipe)
     experiment = schedule.measurements(model.sensors, box)
     model, more = with_start(model, physics.start, experiment)
     time, block = sections.time, section_block(sections.mesh)

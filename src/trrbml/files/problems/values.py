@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 
 from trrbml.errors import InputError, prefix_errors
-from trrbml.fem.statement import TIME, Driver, Signal, Tabulated
+from trrbml.fem.statement import TIME, Driver, Logged, Signal, Tabulated
 from trrbml.files.problems import schema
 from trrbml.files.problems.logbook import logged
 from trrbml.files.problems.names import Names
@@ -39,7 +39,7 @@ class Values:
         """The coefficients that vary in time alone, with their places."""
         self.uses: dict[str, list[str]] = {name: [] for name in self._ranges}
         """This maps each parameter to the places that use it."""
-        self.warnings: list[str] = []
+        self.input_sigmas: dict[Logged, float] = {}
         self._formulas: list[tuple[str, Weight]] = []
 
     def value(self, place: str, given: float | str, hints: Collection[str] = ()) -> Product:
@@ -110,8 +110,12 @@ class Values:
         if isinstance(given, schema.Logged):
             column = logged(place, given.column, given.data, self._logs)
             terms = [(self.value(f"{place} scale", given.scale), column)]
-            if given.sigma is not None:
-                self.warnings.append(f"{place} sigma: the fit does not allow for an input's noise")
+            if given.sigma and self.input_sigmas.setdefault(column, given.sigma) != given.sigma:
+                raise InputError(
+                    f"{place} sigma: is {given.sigma:g}, but another key gives the column "
+                    f"{given.column!r} the sigma {self.input_sigmas[column]:g}; a column has one "
+                    "noise, in its own units"
+                )
         elif isinstance(given, schema.Points):
             terms = self._tabulated(place, given)
         elif isinstance(given, schema.Law):
