@@ -85,5 +85,5 @@ $(MKDOCS): pyproject.toml | $(BUILT)
 	@touch $@
 
 $(VENV)/.peers: $(READY)
-	$(BIN)/python -m pip install --quiet "pymor>=2025.1"
+	$(BIN)/python -m pip install --quiet "pymor>=2025.1" emcee
 	touch $@

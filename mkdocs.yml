@@ -28,6 +28,8 @@ nav:
       - command-line.md
       - python.md
       - uncertainty.md
+      - budget.md
+      - posterior.md
       - pictures.md
       - joint-fits.md
       - many-runs.md

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from trrbml.models.tiers import KernelModel as KernelModel
     from trrbml.models.tiers import ReducedModel as ReducedModel
     from trrbml.optimize.options import Options as Options
+    from trrbml.posterior.outcome import Posterior as Posterior
+    from trrbml.posterior.sampling import sample as sample
     from trrbml.problem.coefficients import Coefficient as Coefficient
     from trrbml.problem.joint import joint as joint
     from trrbml.problem.objective import Tracking as Tracking
@@ -43,6 +45,7 @@ _HOMES = {
     "KernelModel": "trrbml.models.tiers",
     "Options": "trrbml.optimize.options",
     "Parameter": "trrbml.problem.parameters",
+    "Posterior": "trrbml.posterior.outcome",
     "Problem": "trrbml.problem.problem",
     "ReducedModel": "trrbml.models.tiers",
     "Result": "trrbml.runs.result",
@@ -57,6 +60,7 @@ _HOMES = {
     "minimize": "trrbml.runs.minimize",
     "minimize_many": "trrbml.runs.batch",
     "multistart": "trrbml.runs.starts",
+    "sample": "trrbml.posterior.sampling",
     "taylor_test": "trrbml.uncertainty.taylor",
     "write_report": "trrbml.report.page",
 }

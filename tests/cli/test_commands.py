@@ -273,3 +273,23 @@ def test_days_taken_for_seconds_explain_a_short_run(run, tmp_path):
         "fit.skip = 600\n"
     )
     assert run("simulate", file).refuses("[fit] skip", "spreadsheet's date")
+
+
+def test_a_fit_may_add_its_posterior(run, slab, tmp_path):
+    outcome = run("fit", slab, "--sample", "500", "--out", tmp_path / "run")
+    record = json.loads((tmp_path / "run" / "result.json").read_text())
+    assert (
+        "Effective draws" in outcome.out and min(record["posterior"]["effective"].values()) >= 500
+    )
+    assert record["posterior"]["deviation"] == pytest.approx(record["stderr"], rel=0.2)
+    assert "<h2>Posterior</h2>" in (tmp_path / "run" / "report.html").read_text()
+    assert trrbml.load_result(tmp_path / "run" / "result.json").stderr == record["stderr"]
+
+
+def test_an_interrupted_posterior_does_not_cost_the_fit(run, slab, tmp_path, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("trrbml.cli.fitting.sample", interrupted)
+    assert run("fit", slab, "--sample", "500", "--out", tmp_path / "run").code == 130
+    assert trrbml.load_result(tmp_path / "run" / "result.json").success

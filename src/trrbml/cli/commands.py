@@ -198,6 +198,10 @@ def fit(
             "so it belongs on a trusted network.",
         ),
     ] = None,
+    sample: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="Add the posterior, with N effective draws or more."),
+    ] = None,
     max_iterations: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Give up after N outer iterations.")
     ] = None,
@@ -232,6 +236,6 @@ def fit(
     from trrbml.cli import fitting
 
     request = fitting.Request(
-        method, out, resume, json, starts, scheduler, max_iterations, joint=len(files) > 1
+        method, out, resume, json, starts, scheduler, max_iterations, len(files) > 1, sample
     )
     raise typer.Exit(fitting.fit(files, request, export, at or None))

@@ -13,6 +13,9 @@ from trrbml.fem.problem import MeshProblem
 from trrbml.limits import BYTES_PER_UNKNOWN, check_memory
 from trrbml.optimize.methods import find_method
 from trrbml.optimize.options import Options
+from trrbml.posterior import outcome
+from trrbml.posterior.outcome import Posterior
+from trrbml.posterior.sampling import sample
 from trrbml.problem.joint import joint
 from trrbml.problem.problem import Problem
 from trrbml.runs import tables
@@ -39,6 +42,7 @@ class Request:
     scheduler: str | None = None
     max_iterations: int | None = None
     joint: bool = False
+    draws: int | None = None
 
     def __post_init__(self) -> None:
         find_method(self.method)
@@ -59,17 +63,20 @@ def fit(files: list[Path], request: Request, export: Path | None, at: list[float
     # A joint problem names the experiment in its own errors.
     with nullcontext() if request.joint else paths.naming_file(files[0], unless=request.out):
         result, search = _solve(problem, None, request, checkpoint)
-    record = _show(result, search, request)
+    posterior, failure = _sample(result, request.draws)
+    record = _show(result, search, request, posterior)
     if request.out is not None:
         with terminal.progress("Drawing the report"):
             from trrbml.report.page import render
 
-            page = render(result, search=search if request.starts else None)
+            page = render(result, search=search if request.starts else None, posterior=posterior)
         _save(request.out, record, page)
     if result.success:
         paths.export(problem, result.x, export, at)
     elif export is not None:
         terminal.print_message(f"{export} was not written, as the fit did not converge.")
+    if failure:
+        raise failure
     return 0 if result.success else 1
 
 
@@ -156,7 +163,22 @@ def _solve(
     return result, search
 
 
-def _show(result: Result, search: Search | None, request: Request) -> dict[str, Any]:
+def _sample(result: Result, draws: int | None) -> tuple[Posterior | None, BaseException | None]:
+    """Return any posterior, or else what ended the sampling, which must not cost the fit."""
+    if draws is None:
+        return None, None
+    try:
+        with terminal.progress("Sampling the posterior"):
+            return sample(result, draws), None
+    except InputError as error:
+        return None, InputError(f"--sample: {str(error).removeprefix('result: ')}")
+    except (KeyboardInterrupt, MemoryError) as error:
+        return None, error
+
+
+def _show(
+    result: Result, search: Search | None, request: Request, posterior: Posterior | None = None
+) -> dict[str, Any]:
     """Print the outcome, and return it as the record for result.json."""
     record = result.to_json()
     if search is not None and request.starts is not None:
@@ -165,11 +187,16 @@ def _show(result: Result, search: Search | None, request: Request) -> dict[str, 
             {"parameters": m.result.parameters, "objective": m.result.fun, "count": m.count}
             for m in search.minima
         ]
+    if posterior is not None:
+        record["posterior"] = posterior.to_json()
     if request.as_json:
         terminal.print_json(record)
     else:
         _print_summary(result, search.minima if search and request.starts else [])
-    terminal.warn(record["warnings"])
+        if posterior is not None:
+            terminal.print_table(outcome.table(posterior))
+            terminal.print_output(outcome.summary(posterior))
+    terminal.warn([*record["warnings"], *(posterior.warnings if posterior else [])])
     return record
 
 

@@ -104,6 +104,14 @@ class Solution(Protocol):
 class ExperimentSolution(Solution, Protocol):
     """The solution for one experiment, whose outputs are all on one time axis."""
 
+    @property
+    def axis(self) -> Axis:
+        """That axis."""
+
+    @property
+    def outputs(self) -> Field:
+        """The outputs less their offsets, as a ``Linearisation`` has them."""
+
     def linearise(self) -> Linearisation:
         """Return the outputs with their derivatives."""
 

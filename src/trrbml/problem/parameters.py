@@ -149,7 +149,7 @@ class Box:
     def from_unit(self, x: np.ndarray) -> np.ndarray:
         """Map back to the parameters. The faces of the unit box give the bounds exactly."""
         mu = self._origin + x * self._width
-        mu[self.logarithmic] = np.exp(mu[self.logarithmic])
+        mu[..., self.logarithmic] = np.exp(mu[..., self.logarithmic])
         return np.where(x <= 0, self.lower, np.where(x >= 1, self.upper, self.clip(mu)))
 
     def slopes(self, mu: np.ndarray) -> np.ndarray:

@@ -38,8 +38,9 @@ def draw_sensors(
         model, readings = (style.MODEL, style.READINGS) if alone else (f"C{index}",) * 2
         _dots(on, trace.skipped, clock, style.SKIPPED)
         _dots(on, trace.readings, clock, readings)
-        times, values = _from_first_reading(trace, clock)
+        times, values = (each[_from_first_reading(trace, clock)] for each in trace.model)
         (line,) = on.plot(clock.positions(times), values, color=model, linewidth=1.2)
+        _draw_band(on, trace, clock, model, 0.0)
         on.set_ylabel("; ".join(QUANTITIES[kind] for kind in kinds))
         entries.append((line, f"{trace.name}, model" if alone else trace.name))
         top = top if on is ax else on
@@ -58,6 +59,7 @@ def draw_residuals(
     for index, (trace, on, kinds) in enumerate(_by_quantity(ax, traces, clock)):
         colour = style.READINGS if len(traces) == 1 else f"C{index}"
         _dots(on, trace.residuals, clock, colour)
+        _draw_band(on, trace, clock, style.MODEL, trace.model[1])
         if len((sigmas := trace.sigmas)[0]):
             at, sigma = clock.positions(sigmas[0]), sigmas[1]
             on.fill_between(at, -sigma, sigma, step="mid", color=colour, alpha=0.15, lw=0)
@@ -117,14 +119,27 @@ def _by_quantity(
         yield trace, on, shared
 
 
-def _from_first_reading(trace: Trace, clock: style.Clock) -> Curve:
-    """Return the model's curve, which on a logarithmic axis begins just before the readings."""
-    times, values = trace.model
-    if clock.origin is None:
-        return times, values
+def _from_first_reading(trace: Trace, clock: style.Clock) -> np.ndarray | slice:
+    """Pick from the model's curve, which on a logarithmic axis begins just before the readings."""
+    if clock.origin is None or not trace.count:
+        return slice(None)
     read = np.append(trace.readings[0], trace.skipped[0]) - clock.origin
-    shown = times - clock.origin >= read[read > 0].min(initial=clock.span) / 2
-    return (times[shown], values[shown]) if trace.count else (times, values)
+    return trace.model[0] - clock.origin >= read[read > 0].min(initial=clock.span) / 2
+
+
+def _draw_band(
+    ax: Axes, trace: Trace, clock: style.Clock, colour: str, base: np.ndarray | float
+) -> None:
+    """Draw any band, less ``base``, over the dots and without widening the axes."""
+    if trace.band is not None:
+        shown, limits = _from_first_reading(trace, clock), ax.get_ylim()
+        at, middle, half = (
+            each[shown] for each in (trace.model[0], trace.band[0] - base, trace.band[1])
+        )
+        ends = middle - half, middle + half
+        ax.fill_between(clock.positions(at), *ends, color=colour, alpha=0.35, lw=0, zorder=3)
+        if trace.count:
+            ax.set_ylim(limits)
 
 
 def _dots(ax: Axes, curve: Curve, clock: style.Clock, colour: str) -> None:

@@ -11,11 +11,14 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from trrbml.errors import InputError
 from trrbml.fem.problem import MeshProblem
 from trrbml.files.snapshots import Snapshots, has_mesh
+from trrbml.posterior import outcome
+from trrbml.posterior.outcome import Posterior
 from trrbml.problem.parts import Part, parts
 from trrbml.problem.problem import Problem
-from trrbml.report import pictures, style, traces
+from trrbml.report import bands, pictures, style, traces
 from trrbml.report.pictures import Picture
 from trrbml.runs import numbers, tables
 from trrbml.runs.atomic import replacing
@@ -30,7 +33,13 @@ _TIERS = {"fom": "Full model", "rb": "Reduced model", "ml": "Learned model"}
 _TASKS = {"setup": "Setting up", "enrichment": "Building the basis", "bounds": "Error bounds"}
 
 
-def write_report(result: Result, path: str | os.PathLike[str], *, title: str | None = None) -> None:
+def write_report(
+    result: Result,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    posterior: Posterior | None = None,
+) -> None:
     """Write one self-contained HTML page about a fit.
 
     It has the parameters with their standard errors, any history with its band, the warnings, each
@@ -45,11 +54,14 @@ def write_report(result: Result, path: str | os.PathLike[str], *, title: str | N
         The file to write. An earlier one is replaced whole or not at all.
     title : str, optional
         The page's title. The default is the problem file's name.
+    posterior : Posterior, optional
+        What `sample` drew for this fit. It adds a table, a corner plot, and a band around each of
+        the model's curves. The bands take 40 solves.
 
     Raises
     ------
     InputError
-        If the file cannot be written.
+        If the file cannot be written, or the posterior is not of this fit's parameters.
 
     Examples
     --------
@@ -58,7 +70,7 @@ def write_report(result: Result, path: str | os.PathLike[str], *, title: str | N
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     trrbml.write_report(result, f"{folder}/report.html", title="First floor")
     """
-    page = render(result, title)
+    page = render(result, title, posterior=posterior)
     with replacing(Path(path)) as temporary:
         temporary.write_bytes(page)
 
@@ -68,10 +80,18 @@ def render(
     title: str | None = None,
     search: Search | None = None,
     field: Sequence[Picture] = (),
+    posterior: Posterior | None = None,
 ) -> bytes:
     """Return the page. A ``field`` takes the place of the pictures that a mesh would give."""
     problem = traces.checked(result).problem
-    experiments = [_experiment(part, result, field) for part in parts(problem)] if problem else []
+    if posterior is not None and not (
+        isinstance(posterior, Posterior) and set(result.parameters) <= set(posterior.draws)
+    ):
+        raise InputError("posterior: expected what `sample` returned for this result")
+    experiments = (
+        [_experiment(p, result, field, posterior) for p in parts(problem)] if problem else []
+    )
+    doubts = (each.warnings for each in (result, search, posterior) if each is not None)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -87,7 +107,8 @@ def render(
         width=pictures.WIDTH,
         today=date.today().isoformat(),
         version=_version(),
-        warnings=[*result.warnings, *(search.warnings if search else [])],
+        warnings=[warning for each in doubts for warning in each],
+        posterior=_posterior(posterior) if posterior else None,
         parameters=_parameters(result),
         derived=tables.derived_table(result),
         budget=tables.budget_table(result),
@@ -123,22 +144,34 @@ def _parameters(result: Result) -> tables.Table:
     return [[*row, allowed] for row, allowed in rows]
 
 
-def _experiment(part: Part, result: Result, field: Sequence[Picture]) -> dict[str, Any]:
+def _posterior(posterior: Posterior) -> dict[str, Any]:
+    return {
+        "table": outcome.table(posterior),
+        "summary": outcome.summary(posterior),
+        "corner": pictures.corner(posterior) if outcome.plain_names(posterior) else None,
+    }
+
+
+def _experiment(
+    part: Part, result: Result, field: Sequence[Picture], posterior: Posterior | None
+) -> dict[str, Any]:
     """Return all that the page shows of one experiment."""
     problem, mu = part.problem, result.x[part.places]
     if not field and has_mesh(problem):
         field = list(pictures.temperatures(Snapshots(problem, mu)))
     return {
         "name": part.name,
-        "sensors": _sensors(problem, mu),
+        "sensors": _sensors(problem, mu, posterior),
         "field": field,
         "facts": _facts(part, result),
         "effects": tables.grid_table(result, part.label),
     }
 
 
-def _sensors(problem: Problem, mu: np.ndarray) -> dict[str, Any]:
-    found, clock = traces.traces(problem, mu, traces.by_default(problem)), style.clock(problem)
+def _sensors(problem: Problem, mu: np.ndarray, posterior: Posterior | None) -> dict[str, Any]:
+    chosen, clock = traces.by_default(problem), style.clock(problem)
+    found = traces.traces(problem, mu, chosen)
+    found = bands.with_bands(found, problem, chosen, posterior) if posterior else found
     worst = sorted(found, key=lambda t: -t.rms / t.spread if t.spread > 0 else 0)[:_MOST_PICTURES]
     large = len(found) <= _LARGE_PICTURES and isinstance(problem, MeshProblem)
     drawn = [(t, pictures.sensor(t, clock, large)) for t in found if t in worst]

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from trrbml.files.snapshots import Snapshots
+from trrbml.posterior.outcome import Posterior, plain_names
 from trrbml.report import curves, fields, plot, style
 from trrbml.report.traces import Trace
 from trrbml.runs import numbers
@@ -102,6 +103,14 @@ def correlations(result: Result) -> Picture:
     figure = Figure((side + 1.2, side), layout="compressed")
     plot.correlations(result, figure.subplots())
     return picture(figure, "Correlations between the errors of the parameters.")
+
+
+def corner(posterior: Posterior) -> Picture:
+    side = min(2.0 + 1.3 * len(plain_names(posterior)), WIDTH)
+    figure = Figure((side, side))
+    figure.subplots_adjust(left=1 / side, bottom=1 / side, right=0.98, top=0.98)
+    plot.corner(posterior, figure)
+    return picture(figure, "Each quantity with its 95% interval, and the draws of each pair.")
 
 
 def convergence(result: Result) -> Picture:

@@ -2,9 +2,9 @@
 
 `sensors` and `residuals` compare the model with the readings, and `field` shows the fitted
 temperature. `history`, `correlations` and `convergence` describe the fit, and also work on a result
-from `load_result`, which has no problem.
+from `load_result`, which has no problem. `corner` fills a whole figure with a posterior.
 
-Each function draws on ``ax`` and returns it. Without ``ax`` it opens a pyplot figure; with
+Each of the others draws on ``ax`` and returns it. Without ``ax`` it opens a pyplot figure; with
 ``ax`` it touches neither pyplot nor ``rcParams``.
 """
 
@@ -14,20 +14,25 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from trrbml.errors import InputError, suggestion
 from trrbml.files.snapshots import Snapshots, with_mesh
+from trrbml.posterior.outcome import Posterior, plain_names
+from trrbml.report import corner as corners
 from trrbml.report import curves, fields, style, traces
 from trrbml.runs.result import Result
 from trrbml.runs.tables import plain_correlations, plain_parameters, with_unit
 
-__all__ = ["convergence", "correlations", "field", "history", "residuals", "sensors"]
+__all__ = ["convergence", "corner", "correlations", "field", "history", "residuals", "sensors"]
 
 _MAX_ANNOTATED = 10
 """A correlation matrix of up to this many parameters has its values written in."""
 _MAX_LABELLED = 50
 """A correlation matrix of up to this many parameters has their names on its axes."""
+_MOST_IN_CORNER = 8
+"""A corner plot shows at most so many quantities by default."""
 _LOG_SCALE_RATIO = 20
 """The objective is drawn on a logarithmic scale if it varies by more than this factor."""
 
@@ -276,6 +281,48 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="Outer iteration", ylabel="Objective")
     style.tidy(ax)
     return ax
+
+
+def corner(
+    posterior: Posterior, figure: Figure | None = None, *, names: Sequence[str] | None = None
+) -> Figure:
+    """Plot each quantity's draws as a histogram with its 95% interval, and each pair's as dots.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The outcome of `sample`.
+    figure : matplotlib.figure.Figure, optional
+        An empty figure to draw on. By default a new pyplot figure is opened.
+    names : sequence of str, optional
+        The quantities to draw. The default is the first eight that are not knots of a history.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn on.
+
+    Raises
+    ------
+    InputError
+        If ``posterior`` is not a `Posterior`, a name is unknown, or there is nothing to draw.
+    """
+    if not isinstance(posterior, Posterior):
+        raise InputError(f"posterior: expected a Posterior, got a {type(posterior).__name__}")
+    names = plain_names(posterior)[:_MOST_IN_CORNER] if names is None else names
+    if not (names := [names] if isinstance(names, str) else list(names)):
+        raise InputError("names: there is nothing to draw; name some knots, such as 'q[0]'")
+    for name in names:
+        if name not in list(posterior.draws):
+            raise InputError(
+                f"names: {name!r} is unknown; {suggestion(str(name), posterior.draws)}"
+            )
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(1.6 + 1.3 * len(names),) * 2, layout="constrained")
+    corners.draw(figure, {with_unit(n, posterior.units): posterior.draws[n] for n in names})
+    return figure
 
 
 def _axes(ax: Axes | None) -> Axes:

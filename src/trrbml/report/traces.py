@@ -45,6 +45,8 @@ class Trace:
     largest: float
     spread: float
     """The standard deviation of the readings."""
+    band: tuple[np.ndarray, np.ndarray] | None = None
+    """The middle and the half width of a posterior's band, at the times of ``model``."""
 
 
 def checked(result: Result) -> Result:

@@ -247,16 +247,8 @@ class Result:
             if self.problem is None:
                 notes.append("The errors are unknown, as this result is without its problem.")
                 return Assessment.undetermined(tuple(self.parameters), notes)
-            self._assessment = assess(self._adapted(self.problem), self.x, self.solver, notes)
+            self._assessment = assess(assessed_problem(self), self.x, self.solver, notes)
         return self._assessment
-
-    def _adapted(self, problem: Problem) -> Problem:
-        """Refine the problem again, for a result that came from another process or a search."""
-        try:
-            with one_blas_thread():
-                return on_finer_grids(problem, self.x) if self.success else problem
-        except InputError:  # The assessment says what the grids as they are do to the result.
-            return problem
 
     def keys(self) -> list[str]:
         """List the attributes that can be read as ``result[name]``.
@@ -297,7 +289,7 @@ class Result:
             record["histories"] = {name: vars(each) for name, each in self.histories.items()}
         record["history"] = [step.to_json() for step in self.history]
         header = {"format": FORMAT, "version": VERSION if self.derived else 1}
-        return _json_value(header | {"objective": self.fun} | record)
+        return json_value(header | {"objective": self.fun} | record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as JSON, for `load_result` to read.
@@ -357,11 +349,22 @@ class Result:
         return tables.result_tables(self, _MAX_SENSORS_PRINTED)
 
 
-def _json_value(value: Any) -> Any:
+def assessed_problem(result: Result) -> Problem:
+    """Refine the problem again, for a result that came from another process or a search."""
+    assert result.problem is not None
+    try:
+        with one_blas_thread():
+            return on_finer_grids(result.problem, result.x) if result.success else result.problem
+    except InputError:  # The assessment says what the grids as they are do to the result.
+        return result.problem
+
+
+def json_value(value: Any) -> Any:
+    """Convert arrays to lists, and infinity and NaN to None."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _json_value(entry) for key, entry in value.items()}
+        return {key: json_value(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_json_value(entry) for entry in value]
+        return [json_value(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

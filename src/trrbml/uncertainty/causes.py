@@ -233,7 +233,7 @@ class _Regression:
                 noises.append(noise := estimate(sensor.times, [sample], len(judges)))
             noise = noise or Noise.white(sensor.times, 1 / self._weights[index])
             whitened.append(coupling.Whitened.of(residual, influence, noise))
-        errors = np.sqrt(np.abs(np.diag(coupling.score_covariance(whitened))))
+        errors = np.sqrt(np.abs(np.diag(coupling.score_covariance(whitened)[0])))
         return (self.step(chosen) / np.maximum(errors, 1e-300))[self._design.free :], noises
 
     def _used(self, chosen: Sequence[int]) -> np.ndarray:

@@ -17,6 +17,8 @@ _FEWEST = 16
 """Fewer readings, or fewer bins in common, say nothing about a correlation."""
 _READINGS_PER_BIN = 4
 """A bin spans about this many readings of the slowest sensor."""
+_SQUARED_SCORE = 8.0
+"""A correlation is beyond chance at this squared score, with more for the number of pairs."""
 _EDGE = 1e-6
 """A reading this close before the edge of a bin, in bins, is there by rounding."""
 
@@ -40,13 +42,14 @@ class Whitened:
         )
 
 
-def score_covariance(sensors: list[Whitened]) -> np.ndarray:
+def score_covariance(sensors: list[Whitened]) -> tuple[np.ndarray, bool]:
+    """Return the covariance, and whether any correlation is beyond chance."""
     result = np.sum([s.influence.T @ s.influence for s in sensors], axis=0)
     coupled = [
         s for s in sensors if len(s.times) >= _FEWEST and np.ptp(s.times) and s.residual.any()
     ]
     if len(coupled) < 2:
-        return result
+        return result, False
     bins = _bins([s.times for s in coupled])
     shape = 1 + max(index[-1] for index in bins), len(coupled)
     residuals, influence = np.zeros(shape), np.zeros((*shape, len(result)))
@@ -57,7 +60,24 @@ def score_covariance(sensors: list[Whitened]) -> np.ndarray:
         influence[:, column] = binning @ sensor.influence
     apart = influence.reshape(-1, len(result))
     together = (_patterns(residuals) @ influence).reshape(-1, len(result))
-    return result - apart.T @ apart + together.T @ together
+    return result - apart.T @ apart + together.T @ together, _is_beyond_chance(residuals)
+
+
+def _is_beyond_chance(residuals: np.ndarray) -> bool:
+    """Test the correlation of each pair of columns, or of some, by its likelihood ratio."""
+    columns = residuals[:, :: 1 + residuals.shape[1] // MOST_PATTERNS]
+    correlation, counts = _correlation(columns)
+    scores = -counts * np.log1p(-np.minimum(correlation**2, 0.999))
+    return bool(np.triu(scores > _SQUARED_SCORE + 4 * math.log(len(scores)), 1).any())
+
+
+def _correlation(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the correlations over the bins that each pair has in common, and their numbers."""
+    known = (residuals != 0).astype(float)
+    norms, counts = np.sqrt((residuals**2).T @ known), known.T @ known
+    correlation, enough = np.eye(len(norms)), (counts >= _FEWEST) & (norms * norms.T > 0)
+    np.divide(residuals.T @ residuals, norms * norms.T, out=correlation, where=enough)
+    return correlation, counts
 
 
 def _bins(times: list[np.ndarray]) -> list[np.ndarray]:
@@ -75,15 +95,6 @@ def _patterns(residuals: np.ndarray) -> np.ndarray:
     if residuals.shape[1] > MOST_PATTERNS:
         patterns = sketch(residuals)
     else:
-        known = (residuals != 0).astype(float)
-        norms = np.sqrt((residuals**2).T @ known)  # Over the bins that a pair has in common.
-        correlation, enough = np.eye(len(norms)), known.T @ known >= _FEWEST
-        np.divide(
-            residuals.T @ residuals,
-            norms * norms.T,
-            out=correlation,
-            where=enough & (norms * norms.T > 0),
-        )
-        values, vectors = np.linalg.eigh(correlation)
+        values, vectors = np.linalg.eigh(_correlation(residuals)[0])
         patterns = (vectors * np.sqrt(np.maximum(values, 0))).T
     return patterns / (np.linalg.norm(patterns, axis=0) + 1e-300)

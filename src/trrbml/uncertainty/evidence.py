@@ -64,6 +64,9 @@ class Evidence(Protocol):
         does that refit.
         """
 
+    def white_score_covariance(self) -> np.ndarray:
+        """Return the score's covariance if the noise of all readings is independent."""
+
 
 def resolution(change_squares: float, offset_squares: float) -> float:
     """Return the smallest change of the outputs that the model resolves."""

@@ -71,15 +71,18 @@ class ExperimentFit:
         self.accuracy = evidence.resolution / np.maximum(np.abs(mu), problem.box.slopes(mu))
         self.warnings = list(linear.warnings)
         self.misfit: Misfit | None = None
+        self.noise_covariance: np.ndarray | None = None
+        """What ``score_covariance`` has found."""
         self._mismatches: list[Mismatch] = []
         error = solution.cancellation
         if error > _ROUGH and error**2 * self.squared_outputs > self.noise_variance:
             self.warnings.append(wording.cancelled(error))
 
         del solution, linear
-        self._effects, uncounted = constant_effects(problem, mu, self.sensors, sigmas)
+        self.effects, uncounted = constant_effects(problem, mu, self.sensors, sigmas)
+        """How one sigma of each constant changes the residuals."""
         self.warnings += uncounted
-        self.constants = {name: score_of(c, self.sensors) for name, c in self._effects.items()}
+        self.constants = {name: score_of(c, self.sensors) for name, c in self.effects.items()}
         """What one sigma of each constant adds to the score."""
         self.inputs = InputNoise(problem, mu, self.sensors, evidence.gram)
         evidence.gram = evidence.gram - self.inputs.gram
@@ -98,11 +101,15 @@ class ExperimentFit:
         if self.part.name and evidence.count < fitted + _LEAST_FREEDOM:
             if not states_noise(self.part.problem):
                 self.warnings.append(wording.borrowed_noise(evidence.count))
-                return (pooled / self.part.weight + evidence.resolution**2) * evidence.gram
+                variance = pooled / self.part.weight + evidence.resolution**2
+                self.noise_covariance = variance * evidence.gram
+                return self.noise_covariance
             root = root[:, :0]
         self._set_constants_aside(root)
         covariance, self._mismatches = evidence.score_covariance(root, self._smoothing)
-        return covariance + evidence.resolution**2 * evidence.gram  # The error without noise.
+        # The second term is the error without noise.
+        self.noise_covariance = covariance + evidence.resolution**2 * evidence.gram
+        return self.noise_covariance
 
     def study_misfit(self, with_causes: bool) -> None:
         """Look into what ``score_covariance`` has found in the residuals."""
@@ -119,10 +126,10 @@ class ExperimentFit:
 
     def _set_constants_aside(self, root: np.ndarray) -> None:
         """Take out of the residuals what errors of the constants explain, as that is no noise."""
-        if not self._effects:
+        if not self.effects:
             return
-        count, sensors = len(self._effects), self.sensors
-        effects = [np.column_stack(each) for each in zip(*self._effects.values(), strict=True)]
+        count, sensors = len(self.effects), self.sensors
+        effects = [np.column_stack(each) for each in zip(*self.effects.values(), strict=True)]
         design = np.vstack(
             [
                 np.sqrt(sensor.weight) * np.c_[effect, sensor.changes @ root, sensor.residual]

@@ -82,6 +82,11 @@ class FieldEvidence:
         visible = noise.systematic and self._squared_norm(residual) > least
         return score_covariance, [Mismatch(ALL_OUTPUTS)] if visible else []
 
+    def white_score_covariance(self) -> np.ndarray:
+        weighted = [c.in_time(self._at_rows).in_space(self._weigh) for c in self._changes]
+        products = [[left.inner(right) for right in weighted] for left in weighted]
+        return self.rms[ALL_OUTPUTS] ** 2 * np.array(products)
+
     def _probes(self) -> np.ndarray:
         """Return the leading patterns in space of the sensitivities, as orthonormal rows."""
         parts = [_leading(self._weigh(sketch(change.space))) for change in self._changes]

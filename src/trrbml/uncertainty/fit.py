@@ -82,6 +82,11 @@ class Fit:
             self.warnings.append(wording.too_few(self.count, box.labels))
         self.warnings[:0] = [e.part.label(text) for e in self.experiments for text in e.warnings]
 
+    @property
+    def prior_variance(self) -> float:
+        """The variance of a reading in units of J, against which a penalty counts as a prior."""
+        return NoiseLevel(self.problem).variance(self._from_noise, self._squared_outputs)
+
     def misfit_warnings(self, experiment: ExperimentFit, coarse: bool) -> list[str]:
         """Word what one experiment's residuals say, given whether any of its grids is coarse."""
         if experiment.misfit is None:
@@ -154,8 +159,7 @@ class Fit:
         contributions = self._contributions(gain <= _FAR_FROM_OPTIMUM * self.negligible_gain)
         self.sources = rough = self._sources(np.sum([e.covariance for e in contributions], axis=0))
         if self._roughness:
-            variance = NoiseLevel(self.problem).variance(self._from_noise, self._squared_outputs)
-            self.sources = self._sources(rough.noise + variance * self._roughness.matrix)
+            self.sources = self._sources(rough.noise + self.prior_variance * self._roughness.matrix)
         score_covariance = self.sources.total
         root, scalars = rank.root, rank.identifiable & ~box.is_knot
         data_errors, correlation = _errors(root, score_covariance, rank.identifiable)

@@ -57,10 +57,16 @@ class Sensor:
         if series.loss_scale is not None:
             self._apply_loss(observations.loss, series.loss_scale)
         self.influence = self.weight * self.changes
+        self.fitted_residual = self.residual
+        """``residual`` before the shares of constants and inputs are taken out of it."""
 
     def at_readings(self, outputs: np.ndarray) -> np.ndarray:
         """Pick this sensor's values from the course of all outputs."""
-        return self._sampling @ outputs[-self._sampling.shape[1] :, self.index]
+        return self.sampled(outputs[:, self.index])
+
+    def sampled(self, courses: np.ndarray) -> np.ndarray:
+        """Take its own output, or columns of such, from the steps to its readings."""
+        return np.asarray(self._sampling @ courses[-self._sampling.shape[1] :])
 
     def _apply_loss(self, loss: str, scale: float) -> None:
         sizes = np.abs(self.residual)

@@ -58,6 +58,10 @@ class SensorEvidence:
         for sensor in self.sensors:
             self.gram += sensor.changes.T @ sensor.influence
             self.score += sensor.residual @ sensor.influence
+        self.noises: list[Noise] = []
+        """Each sensor's noise, once ``score_covariance`` has estimated it."""
+        self.is_coupled = False
+        """Whether it has found the sensors' noise to be correlated, beyond chance."""
         offsets = observations.operator.offsets
         self.resolution = resolution(
             sum(s.weight * float(np.sum((s.scales * s.output) ** 2)) for s in every),
@@ -68,7 +72,7 @@ class SensorEvidence:
         self, root: np.ndarray, smoothing: Smoothing | None
     ) -> tuple[np.ndarray, list[Mismatch]]:
         weights, root, residuals, pooled = self._refit(root, smoothing)
-        whitened, mismatches = [], []
+        whitened, mismatches, self.noises = [], [], []
         for sensor, weight, residual in zip(self.sensors, weights, residuals, strict=True):
             changes = sensor.changes @ root
             sample = Residuals.of(residual, changes, weight * changes)
@@ -82,7 +86,15 @@ class SensorEvidence:
                 if rms(residual) < _QUIET * math.sqrt(noise.variance):
                     noise, residual = Noise.white(sensor.times, sensor.sigma**2), 0 * residual
             whitened.append(coupling.Whitened.of(residual, sensor.influence, noise))
-        return coupling.score_covariance(whitened), mismatches
+            self.noises.append(noise)
+        covariance, self.is_coupled = coupling.score_covariance(whitened)
+        return covariance, mismatches
+
+    def white_score_covariance(self) -> np.ndarray:
+        variances = [noise.variance for noise in self.noises]
+        variances = variances or [(s.sigma or rms(s.residual)) ** 2 for s in self.sensors]
+        pairs = zip(variances, self.sensors, strict=True)
+        return np.sum([variance * s.influence.T @ s.influence for variance, s in pairs], axis=0)
 
     def _refit(
         self, root: np.ndarray, smoothing: Smoothing | None
@@ -99,9 +111,8 @@ class SensorEvidence:
         if smoothing:
             held = Smoothing(root.T @ smoothing.gram @ root, smoothing.score @ root)
         fitted = size - float(np.trace(held.gram))  # The effective number of parameters.
-        fewest = _FEWEST_TO_WEIGH + _READINGS_PER_PARAMETER * fitted
         own = [(x.T @ x, s.residual @ x) for s, x in zip(sensors, changes, strict=True)]
-        reweighed = [i for i, s in enumerate(sensors) if not s.sigma and len(s.times) > fewest]
+        reweighed = [i for i, s in enumerate(sensors) if has_own_level(s, fitted)]
         for sweep in range(_SWEEPS if reweighed and len(sensors) > 1 else 1):
             # A lighter sensor must not be smoothed more, as that would grow its residuals in turn.
             least_share = min([1.0, *(w / s.weight for w, s in zip(weights, sensors, strict=True))])
@@ -146,6 +157,12 @@ class SensorEvidence:
         rounding = levels.min() / 2 if len(levels) > 1 else 0.0
         unresolved = UNRESOLVED * self.resolution / math.sqrt(sensor.weight * self.count)
         return float(max(NEGLIGIBLE * np.ptp(sensor.output), rounding, unresolved))
+
+
+def has_own_level(sensor: Sensor, parameters: float) -> bool:
+    """Tell whether a sensor's level of noise is unknown, and it has enough readings to show it."""
+    fewest = _FEWEST_TO_WEIGH + _READINGS_PER_PARAMETER * parameters
+    return not sensor.sigma and len(sensor.times) > fewest
 
 
 def _weigh_together(sensors: list[Sensor], table: Table) -> None:

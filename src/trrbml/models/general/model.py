@@ -57,6 +57,10 @@ class GeneralSolution:
         assert self._latest
         return self._latest
 
+    @property
+    def axis(self) -> Axis:
+        return self._model.axis
+
     @cached_property
     def outputs(self) -> Field:
         return self._lag(Field(None, self._model.on_axis(self.latest.outputs)))

@@ -15,7 +15,7 @@ from trrbml.models.linear import knots
 from trrbml.models.linear.system import System, Thetas
 from trrbml.models.protocol import FULL_ACCURACY, Linearisation
 from trrbml.problem.prior import Prior
-from trrbml.schemes.protocol import SpaceTimeSolver
+from trrbml.schemes.protocol import Axis, SpaceTimeSolver
 
 _BATCH_ENTRIES = 4_000_000
 """Sensitivities are solved for together until their loads have about this many entries."""
@@ -73,6 +73,10 @@ class LinearSolution:
         """The solution of the adjoint problem: equation (3), or (8), times the time step."""
         load = self.system.adjoint_load(self.thetas, self.misfit_derivative)
         return self.solver.solve([load], True, self.adjoint_tolerance)[0]
+
+    @property
+    def axis(self) -> Axis:
+        return self.system.terms.axis
 
     @cached_property
     def outputs(self) -> Field:
