@@ -29,7 +29,7 @@ typedef struct {
     const double *slopes, *scales;
 } step_t;
 
-/* The Jacobian as a band of stages x stages blocks, `reach` of them on each side of the diagonal. */
+/* The Jacobian as a band of stages x stages blocks, `reach` on each side of the diagonal. */
 typedef struct {
     ptrdiff_t reach;
     const int32_t *positions; /* The block that each entry of B adds to, or -1. */
@@ -72,7 +72,8 @@ static inline void evaluate_pieces(const double *breaks, const double *origins,
         while (x > breaks[piece + 1]) piece++;
         const double *c = coefficients + piece * order;
         double s = x - origins[piece], value = c[order - 1], slope = 0;
-        for (ptrdiff_t k = order - 2; k >= 0; k--) slope = slope * s + value, value = value * s + c[k];
+        for (ptrdiff_t k = order - 2; k >= 0; k--)
+            slope = slope * s + value, value = value * s + c[k];
         pieces[i] = piece, values[i] = value;
         if (slopes) slopes[i] = slope;
     }

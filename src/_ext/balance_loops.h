@@ -8,7 +8,8 @@ typedef double entry_t VECTOR(LANES);
 #endif
 
 /* q = slopes x, or with `adding` q += slopes x: the sites' change for a change of the unknowns. */
-TARGET static void NAME(spread)(const step_t *step, const double *changes, int adding, double *out) {
+TARGET static void NAME(spread)(const step_t *step, const double *changes, int adding,
+                                double *out) {
     const ptrdiff_t sites = step->sites;
     const int32_t *unknowns = step->unknowns;
     for (int stage = 0; stage < step->stages; stage++) {
@@ -39,7 +40,8 @@ TARGET INLINE void NAME(stored_rates)(const int s, const step_t *step, const ent
 
 /* Turn q into v, perhaps in place. `old` is q after the last step, or NULL for zero. */
 TARGET static void NAME(rates)(const step_t *step, const double *q, const double *old, double *v) {
-    BY_STAGES(step, NAME(stored_rates), step, (const entry_t *)q, (const entry_t *)old, (entry_t *)v)
+    BY_STAGES(step, NAME(stored_rates), step, (const entry_t *)q, (const entry_t *)old,
+              (entry_t *)v)
     for (int stage = 0; q != v && stage < step->stages; stage++) {
         ptrdiff_t first = LANES * (stage * step->sites + step->stored);
         memcpy(v + first, q + first, (step->sites - step->stored) * sizeof(entry_t));
@@ -79,12 +81,14 @@ TARGET static void NAME(permute)(ptrdiff_t count, const int32_t *to, const int32
 }
 
 /* The inner product in each lane. */
-TARGET static void NAME(dot)(ptrdiff_t count, const double *left, const double *right, double *out) {
+TARGET static void NAME(dot)(ptrdiff_t count, const double *left, const double *right,
+                             double *out) {
     const entry_t *x = (const entry_t *)left, *y = (const entry_t *)right;
     entry_t sums[4];
     memset(sums, 0, sizeof(sums));
     ptrdiff_t i = 0;
-    for (; i + 4 <= count; i += 4) UNROLL for (int j = 0; j < 4; j++) sums[j] += x[i + j] * y[i + j];
+    for (; i + 4 <= count; i += 4)
+        UNROLL for (int j = 0; j < 4; j++) sums[j] += x[i + j] * y[i + j];
     for (; i < count; i++) sums[0] += x[i] * y[i];
     *(entry_t *)out = (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
@@ -107,7 +111,8 @@ TARGET INLINE void NAME(substitute)(const int s, ptrdiff_t n, const band_t *band
     for (ptrdiff_t k = 1; k < n; k++) {
         const double *pivot = band->blocks + (k * width + reach) * area;
         UNROLL for (int i = 0; i < s; i++) sums[i] = x[i * n + k];
-        for (ptrdiff_t d = k < reach ? k : reach; d > 0; d--) SUBTRACT_BLOCK(pivot - d * area, k - d)
+        for (ptrdiff_t d = k < reach ? k : reach; d > 0; d--)
+            SUBTRACT_BLOCK(pivot - d * area, k - d)
         UNROLL for (int i = 0; i < s; i++) x[i * n + k] = sums[i];
     }
     for (ptrdiff_t k = n - 1; k >= 0; k--) {

@@ -92,7 +92,8 @@ cdef class KeptJacobian(Jacobian):
         cdef Memory memory = Memory()
         cdef Py_ssize_t size = sites.step.size, length = stages * size * lanes
         memory.arrays.append(sites)
-        self.step, self.memory, self.variant, self.factorise = &sites.step, memory, variant, factorise
+        self.step, self.memory, self.variant = &sites.step, memory, variant
+        self.factorise = factorise
         self.own_weights, self.is_stable = memory.doubles(own_weights), True
         self.scales, self.first_scales = memory.zeros(size), memory.zeros(size)
         self.blend = memory.zeros(MOST_STAGES * MOST_STAGES)
@@ -128,7 +129,9 @@ cdef class KeptJacobian(Jacobian):
         memset(out, 0, step.sites * sizeof(double))
         for stage in range(step.stages):
             for i in range(step.stored):
-                out[i] += share * step.slopes[stage * step.sites + i] * step.scales[stage * step.stored + i]
+                out[i] += share * step.slopes[stage * step.sites + i] * (
+                    step.scales[stage * step.stored + i]
+                )
             for i in range(step.stored, step.sites):
                 out[i] += share * step.slopes[stage * step.sites + i]
 
@@ -152,7 +155,8 @@ cdef class KeptJacobian(Jacobian):
         self.lower, self.upper, self.cost = found.lower, found.upper, found.cost
         self.across, self.pivots = NULL, NULL
         if found.across is not None:
-            self.across, self.pivots = self.kept.integers(found.across), self.kept.doubles(found.pivots)
+            self.across = self.kept.integers(found.across)
+            self.pivots = self.kept.doubles(found.pivots)
         self.storage, columns = self.kept.sparse(found.storage), self.kept.doubles(found.columns)
         self.diagonal(self.first_scales)
         for i in range(self.step.size):

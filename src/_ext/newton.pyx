@@ -85,7 +85,8 @@ cdef class Stepper:
             restore_subnormals(mode)
 
     cdef Py_ssize_t all_steps(self, bint steady, int known) except -1:
-        cdef Py_ssize_t cell, stage, node, stages = self.points.shape[0], size = self.sites.step.size
+        cdef Py_ssize_t cell, stage, node
+        cdef Py_ssize_t stages = self.points.shape[0], size = self.sites.step.size
         cdef double time = 0, length
         if known:
             memcpy(self.state, &self.states[0, 0], size * sizeof(double))
@@ -154,7 +155,8 @@ cdef class Stepper:
     cdef void predict(self, double time, double length) noexcept:
         """Extrapolate the latest nodes, but not the start, after which the state may jump."""
         cdef Py_ssize_t stage, i, j, stages = self.points.shape[0]
-        cdef Py_ssize_t first = REMEMBERED - (1 if self.has_stops else max(min(self.remembered, REMEMBERED), 1))
+        cdef Py_ssize_t used = 1 if self.has_stops else max(min(self.remembered, REMEMBERED), 1)
+        cdef Py_ssize_t first = REMEMBERED - used
         cdef double weight, at
         for stage in range(stages):
             at = time + length * self.points[stage]
@@ -192,7 +194,7 @@ cdef class Stepper:
         return self.in_parts(node, self.lengths[cell], True)
 
     cdef int in_parts(self, Py_ssize_t node, double length, bint standing) except -1:
-        """Reach each stage by Euler steps that last its quadrature weight, so that no heat is lost."""
+        """Reach each stage by Euler steps that last its quadrature weight, which loses no heat."""
         cdef Py_ssize_t stage, parts = 0, stages = self.points.shape[0], size = self.sites.step.size
         cdef double left, part
         memcpy(self.part_state, self.earlier + (REMEMBERED - 1) * size, size * sizeof(double))
@@ -233,7 +235,8 @@ cdef class Stepper:
 
     cdef void keep_heat(self) noexcept:
         cdef const step_t *step = &self.sites.step
-        memcpy(self.old, self.sites.values + (step.stages - 1) * step.sites, step.stored * sizeof(double))
+        cdef const double *last = self.sites.values + (step.stages - 1) * step.sites
+        memcpy(self.old, last, step.stored * sizeof(double))
 
     cdef int accept(self, bint solved) except -1:
         """Record the outputs of the state that was last evaluated, and advance the tangents."""
@@ -332,7 +335,8 @@ cdef class Stepper:
     cdef int finish(self) except -1:
         """Apply the last correction, which is so small that the terms may follow it linearly."""
         cdef double one = 1
-        self.loops.add(self.sites.step.stages * self.sites.step.size, &one, self.correction, self.state)
+        cdef Py_ssize_t length = self.sites.step.stages * self.sites.step.size
+        self.loops.add(length, &one, self.correction, self.state)
         self.loops.spread(&self.sites.step, self.correction, True, self.sites.values)
         return 1
 
@@ -343,7 +347,8 @@ cdef class Stepper:
         self.loops.rates(step, self.sites.values, self.old, self.rates)
         for stage in range(step.stages):
             self.loops.product(
-                &step.matrix, 0, step.size, -1, self.rates + stage * step.sites, out + stage * step.size
+                &step.matrix, 0, step.size, -1, self.rates + stage * step.sites,
+                out + stage * step.size,
             )
         self.jacobian.precondition(self.variant, True, out)
         return largest(out, step.stages * step.size)

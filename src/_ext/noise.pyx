@@ -36,7 +36,9 @@ def whitened_gram(
         if not 1e-200 < product < 1e200:
             logarithm, product = logarithm + log(product), 1
         for j in range(count):
-            solved[j] = diagonal * columns[i, j] + below * columns[i - 1, j] - multiplier * solved[j]
+            solved[j] = (
+                diagonal * columns[i, j] + below * columns[i - 1, j] - multiplier * solved[j]
+            )
             for k in range(j + 1):
                 sums[j][k] += inverse * solved[j] * solved[k]
     for j in range(count):

@@ -31,8 +31,12 @@ cdef extern from "simd.h" nogil:
         void (*forward_lanes)(const factor_t *, double *) noexcept nogil
         void (*backward_lanes)(const factor_t *, double *) noexcept nogil
         void (*multiply_lanes)(const symmetric_t *, const double *, double *) noexcept nogil
-        void (*interleave)(const double *, Py_ssize_t, int, const int32_t *, double *) noexcept nogil
-        void (*deinterleave)(const double *, Py_ssize_t, int, const int32_t *, double *) noexcept nogil
+        void (*interleave)(
+            const double *, Py_ssize_t, int, const int32_t *, double *
+        ) noexcept nogil
+        void (*deinterleave)(
+            const double *, Py_ssize_t, int, const int32_t *, double *
+        ) noexcept nogil
         void (*three_term)(
             double *, const double *, const double *, Py_ssize_t, double *, double *
         ) noexcept nogil

@@ -77,7 +77,8 @@ cdef class Sites:
     def __init__(self, layout, list laws, coefficients, reached):
         cdef Memory memory = Memory()
         cdef Py_ssize_t sites = len(layout.unknowns), room = MOST_STAGES * sites
-        self.memory, self.laws, self.coefficients, self.reached = memory, laws, coefficients, reached
+        self.memory, self.laws = memory, laws
+        self.coefficients, self.reached = coefficients, reached
         self.terms, self.dependencies = layout.table, layout.dependencies
         self.known_count, self.partial_count = layout.known.nnz, len(layout.partial_sites)
         self.known_sites = memory.integers(layout.known.row)
@@ -111,7 +112,8 @@ cdef class Sites:
         cdef law_t *table = &self.tables[term]
         cdef Py_ssize_t i
         law = self.laws[term]
-        table.is_identity, table.is_tabulated = law is None, getattr(law, "pieces", None) is not None
+        table.is_identity = law is None
+        table.is_tabulated = getattr(law, "pieces", None) is not None
         table.low, table.high = -INFINITY, INFINITY
         if table.is_tabulated:
             breaks, origins, coefficients = law.pieces
@@ -132,7 +134,8 @@ cdef class Sites:
         cdef double *temperatures
         for stage in range(self.step.stages):
             x, at = state + stage * self.step.size, stage * sites
-            coefficients, temperatures = &self.coefficients[self.node + stage, 0], self.temperatures + at
+            coefficients = &self.coefficients[self.node + stage, 0]
+            temperatures = self.temperatures + at
             for i in range(sites):
                 temperatures[i] = self.free[i] * x[self.step.unknowns[i]]
             for i in range(self.known_count):
@@ -145,7 +148,9 @@ cdef class Sites:
                 self.slopes[at + i] = self.free[i] * self.full_slopes[at + i]
         return 0
 
-    cdef int evaluate_term(self, Py_ssize_t term, Py_ssize_t stage, const double *coefficients) except -1:
+    cdef int evaluate_term(
+        self, Py_ssize_t term, Py_ssize_t stage, const double *coefficients
+    ) except -1:
         cdef const law_t *table = &self.tables[term]
         cdef Py_ssize_t i, first = self.terms[term, FIRST], count = self.terms[term, END] - first
         cdef Py_ssize_t at = stage * self.step.sites + first
@@ -211,7 +216,8 @@ cdef class Sites:
         cdef const double *coefficients = &self.coefficients[self.node + stage, 0]
         cdef const double *points = self.temperatures + at
         cdef bint is_stored = first < self.step.stored
-        cdef double factor = 1 if is_stored or by == BY_SCALE else coefficients[self.terms[term, SCALE]]
+        cdef double scale = coefficients[self.terms[term, SCALE]]
+        cdef double factor = 1 if is_stored or by == BY_SCALE else scale
         cdef const double[::1] found
         if by == BY_SCALE and is_stored:
             for i in range(count):

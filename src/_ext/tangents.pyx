@@ -8,12 +8,13 @@ cdef enum:
 cdef void extrapolate(
     const double *weights, const double *earlier, Py_ssize_t stages, Py_ssize_t length, double *out
 ) noexcept nogil:
-    cdef Py_ssize_t stage, i
+    cdef Py_ssize_t i
     cdef double a, b, c
-    for stage in range(stages):
-        a, b, c = weights[REMEMBERED * stage], weights[REMEMBERED * stage + 1], weights[REMEMBERED * stage + 2]
+    for _ in range(stages):
+        a, b, c = weights[0], weights[1], weights[2]
         for i in range(length):
-            out[stage * length + i] = a * earlier[i] + b * earlier[length + i] + c * earlier[2 * length + i]
+            out[i] = a * earlier[i] + b * earlier[length + i] + c * earlier[2 * length + i]
+        weights, out = weights + REMEMBERED, out + length
 
 
 cdef void remember(
@@ -66,7 +67,8 @@ cdef class Tangents:
         self.sites, self.jacobian, self.memory, self.out = sites, jacobian, memory, out
         self.loops, self.variant = find_step_loops(variant, False), variant
         self.steady, self.varying = derivatives.steady, derivatives.varying
-        self.rows, self.begins = memory.integers(derivatives.rows), memory.integers(derivatives.begins)
+        self.rows = memory.integers(derivatives.rows)
+        self.begins = memory.integers(derivatives.begins)
         self.start, self.tolerance = memory.doubles(start), tolerance
         self.partial_sites = memory.integers(layout.partial_sites)
         self.partial_coefficients = memory.integers(layout.partial_coefficients)
@@ -90,7 +92,8 @@ cdef class Tangents:
         for block in range(self.blocks):
             if self.sites.node + step.stages <= self.begins[block]:
                 continue
-            earlier, old = self.earlier + block * REMEMBERED * length, self.old + block * step.stored * lanes
+            earlier = self.earlier + block * REMEMBERED * length
+            old = self.old + block * step.stored * lanes
             self.gather(block)
             memset(self.values, 0, step.stages * step.sites * lanes * sizeof(double))
             self.add_partials(0, self.before_rates, self.values)
@@ -108,14 +111,18 @@ cdef class Tangents:
             self.find_rates(old)
             for stage in range(step.stages):
                 self.loops.product(
-                    &step.matrix, step.size, step.outputs, 1, self.rates + stage * step.sites * lanes, self.seen
+                    &step.matrix, step.size, step.outputs, 1,
+                    self.rates + stage * step.sites * lanes, self.seen,
                 )
                 for i in range(step.outputs):
                     memcpy(
                         &self.out[i, self.sites.node + stage, block * lanes], self.seen + i * lanes,
                         lanes * sizeof(double),
                     )
-            memcpy(old, self.values + (step.stages - 1) * step.sites * lanes, step.stored * lanes * sizeof(double))
+            memcpy(
+                old, self.values + (step.stages - 1) * step.sites * lanes,
+                step.stored * lanes * sizeof(double),
+            )
             if not self.jacobian.is_exact:
                 remember(self.state, step.stages, length, earlier)
         return 1
