@@ -6,6 +6,12 @@ cdef enum:
     MOST_ITERATIONS = 300
     RATE_CHANGE = 4  # A factorisation serves steps that are longer or shorter by this factor.
 
+# Lanes iterate together. One rests once its squared residual is below this share of its goal, as
+# it would go on to fit rounding errors with huge directions.
+cdef double AT_REST = 1e-6
+cdef double SLIGHT_GROWTH = 0.25  # Growth below this share of storage cannot upset a step.
+cdef double DEPENDENT = 1e-16  # An image that keeps only this share of its square is dropped.
+
 
 cdef class Jacobian:
     """A matrix P that is near the Jacobian J, and an iteration that makes up the difference."""
@@ -228,6 +234,8 @@ cdef class KeptJacobian(Jacobian):
         cdef Py_ssize_t count = self.step.stages * self.step.size, length = count * loops.lanes
         cdef Py_ssize_t done, k, lane, stage
         cdef double found[MOST_LANES]
+        cdef double removed[MOST_LANES]
+        cdef bint rests[MOST_LANES]
         cdef double norms[KEPT_DIRECTIONS][MOST_LANES]
         cdef double *residual = self.residual
         cdef double *direction
@@ -242,6 +250,7 @@ cdef class KeptJacobian(Jacobian):
                 if not isfinite(found[lane]):
                     return 0
                 converged &= found[lane] <= goals[lane]
+                rests[lane], removed[lane] = found[lane] <= AT_REST * goals[lane], 0
             if converged:  # One more step of the plain iteration is free.
                 fill(found, MOST_LANES, 1)
                 loops.add(count, found, residual, vector)
@@ -264,9 +273,14 @@ cdef class KeptJacobian(Jacobian):
                 if k != done % KEPT_DIRECTIONS:
                     loops.dot(count, image, self.directions + (2 * k + 1) * length, found)
                     divide(found, norms[k], loops.lanes, -1)
+                    for lane in range(loops.lanes):
+                        removed[lane] += found[lane] * found[lane] * norms[k][lane]
                     loops.add(count, found, self.directions + 2 * k * length, direction)
                     loops.add(count, found, self.directions + (2 * k + 1) * length, image)
             loops.dot(count, image, image, norms[done % KEPT_DIRECTIONS])
+            for lane in range(loops.lanes):
+                if rests[lane] or norms[done % KEPT_DIRECTIONS][lane] < DEPENDENT * removed[lane]:
+                    norms[done % KEPT_DIRECTIONS][lane] = 0
             loops.dot(count, image, residual, found)
             divide(found, norms[done % KEPT_DIRECTIONS], loops.lanes, 1)
             loops.add(count, found, direction, vector)

@@ -37,6 +37,15 @@ def disguised(sections, rng):
 
 @seeds(40, 400)
 def test_outputs_and_derivatives_are_those_of_the_linear_model(seed, monkeypatch):
+    compare(seed, monkeypatch)
+
+
+def test_a_derivative_that_is_solved_at_once_waits_for_the_others(monkeypatch):
+    """Here one parameter acts on a lone node. More iterations would only fit rounding errors."""
+    compare(195, monkeypatch)
+
+
+def compare(seed, monkeypatch):
     if seed % 4 > 1:  # These go the way of a large mesh.
         monkeypatch.setattr(layout, "_WIDEST_BAND", -1)
         monkeypatch.setattr(layout, "_SMALL_BAND", -1)
