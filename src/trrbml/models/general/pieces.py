@@ -126,9 +126,12 @@ def resolve(functions: Functions, near: np.ndarray, far: np.ndarray) -> Samples 
         tails = np.abs(values @ _TO_CHEBYSHEV[:, -2:]).sum(axis=2)
         excess = tails - shares * np.maximum(sizes, floors)
         if (cut := (excess > 0).any(axis=0)).any():
-            noise = _ROUNDINGS * np.sort(functions.rounding(points))[:, _DEGREE // 2]
+            noise = np.sort(functions.rounding(points))[:, _DEGREE // 2]
             with np.errstate(all="ignore"):  # The derivatives lose as many digits as the law.
-                cut = (excess > np.nan_to_num(noise * sizes / sizes[0], posinf=0)).any(axis=0)
+                noise = np.nan_to_num(noise * sizes / sizes[0], posinf=0)
+            # The points are rounded too, which shows near a pole such as that of 1 / T.
+            noise += (most - least) * np.spacing(np.abs(far)) / widths
+            cut = (excess > _ROUNDINGS * noise).any(axis=0)
         if 2 * count < _MOST_PIECES:
             below, above = functions.bounds(np.minimum(near, far), np.maximum(near, far))
             hidden = np.maximum(above - most[0], least[0] - below) > _HIDDEN * sizes[0]
