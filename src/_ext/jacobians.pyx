@@ -20,7 +20,6 @@ cdef class Jacobian:
     cdef Memory memory
     cdef int variant
     cdef bint is_exact
-    cdef bint is_stable  # False if the step is too long for a source that grows with T.
 
     cdef int prepare(self, double rate) except -1:
         """Adapt P to the present slopes, for a step of about this rate. Return 0 if that fails."""
@@ -37,6 +36,13 @@ cdef class Jacobian:
         """
         return 1
 
+    cdef int is_stable(self, Sites sites, double *work) except -1:
+        """Tell whether an Euler step is short enough for heat that grows with the temperature.
+
+        If not, its solution has the wrong sign. A steady state is a step without end.
+        """
+        raise NotImplementedError
+
     cdef void end_step(self) noexcept:
         pass
 
@@ -45,6 +51,7 @@ cdef class BandJacobian(Jacobian):
     """P is J itself, which a narrow band makes cheap to factorise."""
 
     cdef band_t band
+    cdef bint is_positive
 
     def __init__(self, Sites sites, Py_ssize_t reach, positions, int variant):
         cdef Py_ssize_t area = MOST_STAGES * MOST_STAGES
@@ -57,8 +64,11 @@ cdef class BandJacobian(Jacobian):
         )
 
     cdef int prepare(self, double rate) except -1:
-        self.is_stable = find_step_loops(self.variant, True).band_factorise(self.step, &self.band)
+        self.is_positive = find_step_loops(self.variant, True).band_factorise(self.step, &self.band)
         return 1
+
+    cdef int is_stable(self, Sites sites, double *work) except -1:
+        return self.is_positive
 
     cdef int precondition(self, int variant, bint single, double *vector) except -1:
         find_step_loops(variant, single).band_solve(self.step, &self.band, vector)
@@ -100,7 +110,7 @@ cdef class KeptJacobian(Jacobian):
         memory.arrays.append(sites)
         self.step, self.memory, self.variant = &sites.step, memory, variant
         self.factorise = factorise
-        self.own_weights, self.is_stable = memory.doubles(own_weights), True
+        self.own_weights = memory.doubles(own_weights)
         self.scales, self.first_scales = memory.zeros(size), memory.zeros(size)
         self.blend = memory.zeros(MOST_STAGES * MOST_STAGES)
         self.work, self.mixed = memory.zeros(length), memory.zeros(length)
@@ -170,6 +180,41 @@ cdef class KeptJacobian(Jacobian):
         self.waste, self.least_used, self.used = 0, INFINITY, 0
         self.factorisations += 1
         return 1
+
+    cdef int is_stable(self, Sites sites, double *work) except -1:
+        """If G is the growth in J, then J^-1 G 1 is positive if so, and else partly below -1."""
+        cdef const step_loops_t *loops = find_step_loops(self.variant, True)
+        cdef Py_ssize_t i, size = self.step.size
+        cdef double goal
+        cdef int outcome = 2
+        if not sites.growth(self.site_values) or self.growth_is_slight(work):
+            return 1
+        while outcome == 2:
+            sites.growth(self.site_values)
+            loops.product(&self.step.matrix, 0, size, 1, self.site_values, work)
+            self.precondition(self.variant, True, work)
+            loops.dot(size, work, work, &goal)
+            goal *= 1e-8
+            outcome = self.improve(self.variant, True, work, &goal)
+        for i in range(size):
+            if work[i] < -1:
+                return 0
+        return outcome
+
+    cdef bint growth_is_slight(self, double *work) noexcept:
+        """Compare the growth in ``site_values`` with storage, on the Jacobian's diagonal."""
+        cdef const step_t *step = self.step
+        cdef Py_ssize_t i
+        cdef double share = SLIGHT_GROWTH * self.wanted_rate
+        memset(work, 0, step.size * sizeof(double))
+        for i in range(step.sites):
+            work[step.unknowns[i]] += self.own_weights[i] * (
+                share * step.scales[i] * step.slopes[i] if i < step.stored else -self.site_values[i]
+            )
+        for i in range(step.size):
+            if work[i] < 0:
+                return False
+        return True
 
     cdef void end_step(self) noexcept:
         """Factorise anew once the solves beyond the best step's have cost as much as that would."""

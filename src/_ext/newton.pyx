@@ -259,11 +259,21 @@ cdef class Stepper:
         self.keep_heat()
         return 1
 
+    cdef void note_range(self) noexcept:
+        cdef double *reached = &self.sites.reached[self.sites.terms.shape[0], 0]
+        cdef double low = reached[0], high = reached[1]
+        cdef Py_ssize_t i
+        for i in range(self.sites.step.stages * self.sites.step.size):
+            low, high = min(low, self.state[i]), max(high, self.state[i])
+        reached[0], reached[1], self.amplitude = low, high, max(-low, high)
+
     cdef int solve(self) except -1:
         """Solve the step from the guess in ``state``, on tables that cover the solution."""
         while self.newton():
             if not self.sites.cover(False):
-                return self.is_linear or self.jacobian.is_stable or self.sites.step.stages > 1
+                if self.is_linear or self.sites.step.stages > 1:
+                    return 1
+                return self.jacobian.is_stable(self.sites, self.correction)
             self.has_stops = self.sites.has_stops()
         return 0
 

@@ -245,6 +245,19 @@ cdef class Sites:
                 out[i] *= factor * (points[i] - coefficients[self.terms[term, AMBIENT]])
         return count
 
+    cdef bint growth(self, double *out) noexcept:
+        """Write how fast each law's heat grows with the temperature, and tell whether any does."""
+        cdef Py_ssize_t term, site
+        cdef bint grows = False
+        memset(out, 0, self.step.sites * sizeof(double))
+        for term in range(self.terms.shape[0]):
+            if self.tables[term].is_identity or self.terms[term, FIRST] < self.step.stored:
+                continue
+            for site in range(self.terms[term, FIRST], self.terms[term, END]):
+                if self.slopes[site] < 0:
+                    out[site], grows = -self.slopes[site], True
+        return grows
+
     cdef bint has_stops(self) noexcept:
         cdef Py_ssize_t term
         for term in range(self.terms.shape[0]):

@@ -146,6 +146,35 @@ def test_a_step_too_long_for_a_growing_source_is_taken_in_parts():
     assert full.sensitivities([3])[1, 0, 0] == pytest.approx((higher - end) / 1e-7, rel=1e-5)
 
 
+PLATE = {"length": 0.02, "cells": 30}
+
+
+def growing(across, **sections):
+    """A source that outgrows the loss through the held face, by e in a second."""
+    stated = body({"source": "4e6 * T"}, {"step": 3, "end": 3}, 30, **sections)
+    stated["mesh"]["y"], stated["sensors"] = across, {"mean": {"mean": "body"}}
+    return stated | {"boundaries": {"left": {"temperature": 20}}}
+
+
+def test_a_large_mesh_takes_such_a_step_in_the_same_parts():
+    plate = trrbml.FullOrderModel(trrbml.heat_problem(**growing(PLATE)))
+    found = plate.outputs([])
+    assert plate.backend != "band" and found[1, 0] > 20 * np.exp(2)
+    assert_allclose(found, outputs(**growing(None)), rtol=1e-7)
+
+
+@pytest.mark.parametrize("across", [None, PLATE])
+def test_an_unstable_steady_state_is_no_start(across):
+    with pytest.raises(InputError, match="runs away"):
+        outputs(**growing(across, initial={"temperature": "steady"}))
+
+
+def test_a_steady_state_close_to_running_away_is_one():
+    stated = growing(PLATE, initial={"temperature": "steady"})
+    stated["regions"]["body"]["source"] = "20 * (1.5 / 0.02)**2 * T"
+    assert_allclose(outputs(**stated), 20 * np.tan(1.5) / 1.5, rtol=3e-3)
+
+
 HOT = {"left": {"temperature": 300}}
 
 
