@@ -122,7 +122,6 @@ cdef class Stepper:
         self.has_stops = self.sites.has_stops()
         if steady and not (self.solve() or self.relax()):
             return 0
-        self.amplitude = largest(self.state, size)
         memset(self.weights, 0, sizeof(self.weights))
         if not self.accept(steady):
             return 0
@@ -243,7 +242,7 @@ cdef class Stepper:
         cdef const step_t *step = &self.sites.step
         cdef Py_ssize_t stage
         self.sites.cover(True)
-        self.amplitude = max(self.amplitude, largest(self.state, step.stages * step.size))
+        self.note_range()
         self.loops.rates(step, self.sites.values, self.old, self.rates)
         for stage in range(step.stages):
             self.loops.product(

@@ -49,7 +49,10 @@ cdef class Memory:
 
 
 cdef class Sites:
-    """Evaluates all terms for the stages of a step. ``laws`` has a table or None for each term."""
+    """Evaluates all terms for the stages of a step. ``laws`` has a table or None for each term.
+
+    ``reached`` gets the range of temperatures of each law, and in a last row that of the unknowns.
+    """
 
     cdef step_t step
     cdef Memory memory

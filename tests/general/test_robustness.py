@@ -291,3 +291,59 @@ def test_free_convection_may_start_where_its_law_ends():
     found = run("1.3 * (T - 20)**0.25")
     assert found[:, 1].min() < 20
     assert_allclose(found, run("1.3 * abs(T - 20)**0.25"), rtol=1e-7)
+
+
+STEADY = {"initial": {"temperature": "steady"}}
+BETWEEN = {"left": {"temperature": 20}, "right": {"temperature": 300}}
+HALVES = {"layers": [{"name": name, "thickness": 0.01, "cells": 20} for name in ("body", "back")]}
+
+
+@pytest.mark.parametrize(
+    ("law", "sections", "first"),
+    [
+        ("(T - 100) * (T - 150)", {"boundaries": BETWEEN} | STEADY, 100),
+        ("T - 30", {"boundaries": BETWEEN} | STEADY, 20),
+        ("(T - 22) * (T - 30) / 100", {"boundaries": HOT}, 22),
+        ("(T - 20) * (T - 25) / 100", {"boundaries": {"left": {"flux": 4e5}}}, 20),
+        ("T - 20", {"boundaries": HOT | {"right": {"temperature": "20 - t / 20"}}}, 20),
+        ("(T - 20) * (200 - T) / 100", {"boundaries": {"left": {"flux": 1e6}}}, 200),
+        ("T - 50", {}, 20),
+    ],
+)
+def test_a_fault_near_the_start_does_not_pass_for_an_undershoot(law, sections, first):
+    with pytest.raises(InputError, match=f"conductivity: turns negative at T = {first},"):
+        outputs(**body({"conductivity": law}, {"step": 5, "end": 100}, **sections))
+
+
+def test_nor_does_one_between_two_initial_temperatures():
+    stated = body({}, {"step": 5, "end": 100}, mesh=HALVES)
+    stated["regions"] = {
+        "all": {"conductivity": "(T - 100) * (T - 150) / 100", "capacity": 1e6},
+        "back": {"initial": 300},
+    }
+    with pytest.raises(InputError, match="conductivity: turns negative at T = 100,"):
+        outputs(**stated)
+
+
+def test_nor_one_in_a_region_that_warms_far_less_than_the_rest():
+    sides = {
+        "left": {"temperature": 1e3},
+        "right": {"convection": {"coefficient": 10, "ambient": 60}},
+    }
+    stated = body({"conductivity": 0.01}, {"step": 5, "end": 100}, mesh=HALVES, boundaries=sides)
+    stated["regions"]["back"] = {"conductivity": "20 - T", "capacity": 1e4}
+    with pytest.raises(InputError, match=r"back\] conductivity: turns negative at T = 20,"):
+        outputs(**stated)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("law", ["{}**0.25", "({} * (1 + t))**0.25"])
+def test_a_law_may_end_at_the_start_of_heating_or_of_cooling(sign, law):
+    def run(excess):
+        film = {"coefficient": law.format(excess), "ambient": 20}
+        sides = {"left": {"flux": sign * 1e4}, "right": {"convection": film}}
+        return outputs(**body({}, {"step": 0.1, "end": 10}, 3, boundaries=sides))
+
+    found = run(f"({sign} * (T - 20))")
+    assert np.min(sign * (found[:, 1] - 20)) < 0
+    assert_allclose(found, run(f"max({sign} * (T - 20), 0)"), rtol=1e-9)

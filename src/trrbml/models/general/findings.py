@@ -1,57 +1,62 @@
 """What the temperatures of a run say about its laws: errors, and warnings."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from trrbml.errors import NotDefiniteError
-from trrbml.models.general.laws import ChangingFormula, Fault, Table
+from trrbml.models.general.laws import ChangingFormula, Table
 from trrbml.problem.general import Term
 
 _UNDERSHOOT = 0.05
-"""Finite elements overshoot the initial temperature a little, where a law may just end. That is
-allowed up to this share of the run's largest change."""
+"""Ahead of a front, finite elements stray a little to the other side of the initial temperature,
+where a law may just end. That is allowed up to this share of the run's change."""
+_NEAR_FAULT = 0.05
+"""A run that fails within this share of its change from a law's fault is taken to fail of that."""
+_ROUNDING = 1e-9
 _NEARLY = 0.02
 """A table's entry counts as reached within this share of the way from its neighbour."""
+
+
+class Run(NamedTuple):
+    """How far the unknowns have fallen and risen, and whether the run ended early."""
+
+    reference: float
+    fall: float
+    rise: float
+    failed: bool
 
 
 def check_law(
     term: Term,
     law: Table | ChangingFormula,
     reached: np.ndarray,
-    start: np.ndarray,
-    amplitude: float,
-    reference: float,
+    stated: Callable[[], tuple[float, float]],
+    run: Run,
 ) -> None:
-    """Refuse a run that has ``reached`` a fault of a law, from the temperatures ``start``."""
-    (low, high), coldest = reached, term.coldest - reference
-    if low < coldest - _UNDERSHOOT * amplitude:
+    """Refuse a run that has ``reached`` a fault of a law.
+
+    ``stated`` returns the range of the initial and the held temperatures, which are no artefacts.
+    """
+    (low, high), reference, amplitude = reached, run.reference, max(run.fall, run.rise)
+    margin, coldest = run.failed * _NEAR_FAULT * amplitude, term.coldest - reference
+    if low > high or (low >= coldest and law.fault(low - margin, high + margin) is None):
+        return
+    lowest, highest = stated()
+    if low < coldest - (_ROUNDING if lowest <= low else _UNDERSHOOT) * amplitude:
         raise NotDefiniteError(
             f"{term.place}: the surface reaches T = {reference + low:.5g}, which is below absolute "
             "zero; check `temperature_unit`"
         )
-    if (
-        low > high
-        or (fault := law.fault(low, high)) is None
-        or _is_undershoot(fault, start, amplitude)
-    ):
-        return
-    first = reference + float(np.clip(np.mean(start), fault.low, fault.high))
-    raise NotDefiniteError(
-        f"{term.place}: {fault.what} at T = {round(first, 9) + 0.0:.5g}, and the run reaches from "
-        f"{reference + low:.5g} to {reference + high:.5g} there"
-    )
-
-
-def _is_undershoot(fault: Fault, start: np.ndarray, amplitude: float) -> bool:
-    slack = _UNDERSHOOT * amplitude
-    return bool(
-        start.min() - slack < fault.low and fault.high < start.max() + slack
-    ) and not np.any(
-        (start > fault.low)
-        & (start < fault.high - 1e-9 * slack)
-        & (start > fault.low + 1e-9 * slack)
-    )
+    under, over = (_UNDERSHOOT * each + _ROUNDING * abs(reference) for each in (run.rise, run.fall))
+    below = lowest if 0 <= lowest - low <= under else low - margin
+    above = highest if 0 <= high - highest <= over else high + margin
+    if (fault := law.fault(min(below, above), max(below, above))) is not None:
+        raise NotDefiniteError(
+            f"{term.place}: {fault.what} at T = {round(reference + fault.change, 9) + 0.0:.5g}, "
+            f"and the run reaches from {reference + low:.5g} to {reference + high:.5g} there"
+        )
 
 
 def unreached_entries(term: Term, low: float, high: float) -> Iterator[str]:

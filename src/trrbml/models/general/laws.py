@@ -25,16 +25,17 @@ _PROMINENT, _MOST_STOPS = 3.0, 8
 """Newton's method stops at a peak of capacity that has this multiple of the lows on both sides."""
 _INSIDE = 1e-6
 """It enters a latent heat's range by this share."""
+_EDGE = 1e-9
+"""A law may end within this share of the temperature from the end of a run's range."""
 _POLYNOMIAL = {"+", "-", "*", "negative"}
 _POINTS, _WEIGHTS = legendre.leggauss(24)
 """A law that changes its shape in time is integrated by this rule."""
 
 
 class Fault(NamedTuple):
-    """Some temperatures at which a law has no admissible value."""
+    """A temperature at which a law has no admissible value."""
 
-    low: float
-    high: float
+    change: float
     what: str
 
 
@@ -49,7 +50,7 @@ class Table:
         at least the fourth, it falls no further than the third."""
 
     def fault(self, low: float, high: float) -> Fault | None:
-        """Return the part of a range in which the law is not admissible, if there is one."""
+        """Return the fault in a range that is nearest to the reference, if there is one."""
         return None
 
 
@@ -87,16 +88,12 @@ class FormulaTable(Table):
         if self._samples is None or self._is_sound:
             return None
         near, far, _ = self._samples
-        lows, highs = (
-            np.maximum(np.minimum(near, far), low),
-            np.minimum(np.maximum(near, far), high),
-        )
+        edge = _EDGE * (abs(self._reference) + abs(low) + abs(high))
+        inside = (np.minimum(near, far) < high - edge) & (np.maximum(near, far) > low + edge)
         # The edges of a fault are breaks, so a piece's middle speaks for all of it.
-        values = self._values((near + far) / 2)
-        bad = np.flatnonzero((lows <= highs) & ~_is_admissible(values, self._term.signed))
-        if not len(bad):
-            return None
-        return Fault(lows[bad[0]], highs[bad[-1]], _worded(values[bad[0]]))
+        values = self._values(np.append((near + far)[inside] / 2, middle := (low + high) / 2))
+        changes = np.append(np.clip(near[inside], low, high), middle)
+        return _nearest_fault(changes, values, self._term.signed)
 
     def _extend(self, below: float, above: float) -> None:
         """Add pieces between powers of two, so that no piece depends on the table's extent."""
@@ -162,7 +159,7 @@ class ChangingFormula:
         assert isinstance(term.law, FormulaLaw)
         self._term, self._inputs, self._reference = term, inputs, reference
         self._expression, self._names = term.law.expression, [e.names[0] for e in term.law.inputs]
-        self._fault: Fault | None = None
+        self._faults: list[tuple[np.ndarray, np.ndarray]] = []
 
     def evaluate(self, node: int, changes: np.ndarray) -> np.ndarray:
         """Return a row of values, and one of slopes."""
@@ -182,11 +179,14 @@ class ChangingFormula:
         """Note where a solution meets a fault."""
         values = self._expression.value(self._variables(node, changes))
         if (bad := ~_is_admissible(values, self._term.signed)).any():
-            ends = [*changes[bad], *(self._fault or ())[:2]]
-            self._fault = Fault(min(ends), max(ends), _worded(values[bad][0]))
+            self._faults.append((changes[bad], values[bad]))
 
     def fault(self, low: float, high: float) -> Fault | None:
-        return self._fault
+        if not self._faults:
+            return None
+        changes, values = np.hstack(self._faults)
+        inside = (low <= changes) & (changes <= high)
+        return _nearest_fault(changes[inside], values[inside], self._term.signed)
 
     def _variables(self, node: int, changes: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self._names, self._inputs[node], strict=True)) | {
@@ -264,5 +264,9 @@ def _is_admissible(values: np.ndarray, signed: bool) -> np.ndarray:
     return np.asarray((np.abs(values) < _LARGEST) & (signed | (values >= 0)))
 
 
-def _worded(value: float) -> str:
-    return "turns negative" if -_LARGEST < value < 0 else "has no finite value"
+def _nearest_fault(changes: np.ndarray, values: np.ndarray, signed: bool) -> Fault | None:
+    if not len(bad := np.flatnonzero(~_is_admissible(values, signed))):
+        return None
+    first = bad[np.argmin(np.abs(changes[bad]))]
+    what = "turns negative" if -_LARGEST < values[first] < 0 else "has no finite value"
+    return Fault(float(changes[first]), what)

@@ -1,7 +1,7 @@
 """Runs the compiled time loop of the general model."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -23,8 +23,6 @@ _SHARE_FOR_STATES = 0.15
 """The states are kept, to spare a later pass its work, if they fit in this share of memory."""
 _SPARE_REACH = 1.3
 """A table is made so much wider than the last run needed."""
-_NEAR_FAULT = 0.05
-"""A run that fails within this share of its range from a law's fault is taken to fail of that."""
 _EPSILON = float(np.finfo(float).eps)
 
 _Law = laws.Table | laws.ChangingFormula
@@ -153,7 +151,7 @@ class Solver:
         needed = [not t.optional or coefficients.of([t.scale]).any() for t in equations.terms]
         layout = (structure := self._structure(np.array(needed))).layout
         found = [self._law(term, coefficients) for term in layout.terms]
-        reached = np.tile([np.inf, -np.inf], (len(found), 1))
+        reached = np.tile([np.inf, -np.inf], (len(found) + 1, 1))
         sites = _kernels.Sites(layout, found, coefficients.values, reached)
         outputs = np.empty((rule.size, layout.matrix.shape[0] - layout.size))
         check_memory("sensors", 3.0 * outputs.nbytes)
@@ -174,7 +172,8 @@ class Solver:
             sites, jacobian, tangents, rule, outputs, states, cuts, *settings
         )
         done = stepper.run(equations.steady, known)
-        self._check(layout, found, reached, coefficients, stepper.amplitude, done)
+        reached, changes = reached[:-1], reached[-1]
+        self._check(layout, found, reached, changes, coefficients, done)
         derivatives = wanted.calibrated(equations, outputs) if wanted else None
         if equations.gains:
             outputs = outputs * coefficients.of(equations.gains) + coefficients.of(equations.levels)
@@ -248,18 +247,19 @@ class Solver:
         layout: Layout,
         found: list[_Law | None],
         reached: np.ndarray,
+        changes: np.ndarray,
         coefficients: Coefficients,
-        amplitude: float,
         done: int,
     ) -> None:
         """Refuse a run that has met a law's fault, or has solved only ``done`` of its nodes."""
-        starts, reference = layout.known @ coefficients.values[0], self._equations.reference
-        failed = done < self.clock.rule.size
+        reference, failed = self._equations.reference, done < self.clock.rule.size
+        run = findings.Run(reference, max(-changes[0], 0), max(changes[1], 0), failed)
+        # Inputs are exact at the ends of steps.
+        values = coefficients.values[: max(done, 1) : len(self.clock.rule.points)]
         for number, (term, law) in enumerate(zip(layout.terms, found, strict=True)):
             if law is not None:
-                own, start = reached[number], np.atleast_1d(starts)[layout.sites(number)]
-                own = own + failed * _NEAR_FAULT * amplitude * np.array([-1, 1])
-                findings.check_law(term, law, own, start, amplitude, reference)
+                stated = partial(layout.stated_range, number, values)
+                findings.check_law(term, law, reached[number], stated, run)
         if not failed:
             for term, (low, high) in zip(layout.terms, reached, strict=True):
                 self._reaches[term] = np.array([min(low, 0), max(high, 0)])
