@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from trrbml._kernels import NOISE_COLUMNS, restriction
 from trrbml.uncertainty.covariance import NoiseCovariance
 
 
@@ -21,3 +22,43 @@ def test_products_match_the_dense_matrix(white):
     np.testing.assert_allclose(covariance.gram(dense), dense, atol=1e-10)
     assert covariance.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
     assert covariance.degrees_of_freedom() == pytest.approx(40**2 / np.sum(dense**2))
+
+
+SPACINGS = {
+    "one": np.zeros(1),
+    "even": np.arange(60.0),
+    "uneven": np.sort(np.random.default_rng(0).uniform(0, 50, 60)),
+    "gap": np.r_[:30.0, 1e6 : 1e6 + 30],
+    "close": np.arange(600) / 100,  # The determinant alone would underflow.
+}
+
+
+@pytest.mark.parametrize("times", SPACINGS.values(), ids=SPACINGS)
+@pytest.mark.parametrize("white", [0.0, 0.3, 1.0])
+@pytest.mark.parametrize("count", [1, NOISE_COLUMNS, NOISE_COLUMNS + 1])
+def test_the_compiled_pass_matches_the_dense_matrix(times, white, count):
+    columns = np.random.default_rng(1).normal(size=(len(times), count))
+    dense = (1 - white) * np.exp(-np.abs(times - times[:, None]) / 4) + white * np.eye(len(times))
+    gram, determinant = NoiseCovariance(times, 4.0, white).gram_and_determinant(columns)
+    expected = columns.T @ np.linalg.solve(dense, columns)
+    np.testing.assert_allclose(gram, expected, atol=1e-9 * expected.max())
+    assert determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-9)
+
+
+@pytest.mark.parametrize("white", [0.0, 0.3])
+def test_it_matches_numpy_where_readings_share_a_time(white):
+    covariance = NoiseCovariance(np.repeat(np.arange(20.0), 2), 4.0, white)
+    columns = np.random.default_rng(1).normal(size=(40, 3))
+    gram, determinant = covariance.gram_and_determinant(columns)
+    np.testing.assert_allclose(gram, covariance.gram(columns), atol=1e-6 * gram.max())
+    assert determinant == pytest.approx(covariance.log_determinant(), rel=1e-6)
+
+
+@pytest.mark.parametrize("count", [0, 1, 20])
+def test_the_restriction_is_that_of_a_qr_factorisation(count):
+    rng = np.random.default_rng(2)
+    columns, leverage = rng.normal(size=(50, count + 1)), rng.uniform(size=count)
+    triangle = np.linalg.qr(columns, "r")
+    squares, logarithm = restriction(columns.T @ columns, leverage, 0.0, 1e-300)
+    assert squares == pytest.approx(np.append(1 - leverage, 1) @ triangle[:, -1] ** 2, rel=1e-12)
+    assert logarithm == pytest.approx(leverage @ np.log(np.diag(triangle)[:-1] ** 2), rel=1e-12)
