@@ -1,0 +1,3 @@
+from linalg.conftest import backend, variant
+
+__all__ = ["backend", "variant"]
