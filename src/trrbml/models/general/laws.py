@@ -29,7 +29,14 @@ _EDGE = 1e-9
 """A law may end within this share of the temperature from the end of a run's range."""
 _POLYNOMIAL = {"+", "-", "*", "negative"}
 _POINTS, _WEIGHTS = legendre.leggauss(24)
-"""A law that changes its shape in time is integrated by this rule."""
+"""A law that changes its shape in time is integrated by this rule, as long as it is smooth."""
+_TO_TAIL = _WEIGHTS[:, None] * legendre.legvander(_POINTS, 23)[:, -2:] * [22.5, 23.5]
+_SMOOTH = 1e-8
+"""It is, while its last two Legendre coefficients are below this share of its values."""
+_KEPT_TABLES, _WILD = 4, 1e5
+"""If not, it has a table for each stage of a step, which reaches no further than the second."""
+_BETWEEN = 65
+"""A conductivity is checked at so many temperatures between those of the nodes."""
 
 
 class Fault(NamedTuple):
@@ -160,6 +167,7 @@ class ChangingFormula:
         self._term, self._inputs, self._reference = term, inputs, reference
         self._expression, self._names = term.law.expression, [e.names[0] for e in term.law.inputs]
         self._faults: list[tuple[np.ndarray, np.ndarray]] = []
+        self._tables: dict[bytes, FormulaTable] = {}
 
     def evaluate(self, node: int, changes: np.ndarray) -> np.ndarray:
         """Return a row of values, and one of slopes."""
@@ -177,6 +185,8 @@ class ChangingFormula:
 
     def check(self, node: int, changes: np.ndarray) -> None:
         """Note where a solution meets a fault."""
+        if self._term.integrated:
+            changes = np.append(changes, np.linspace(changes.min(), changes.max(), _BETWEEN))
         values = self._expression.value(self._variables(node, changes))
         if (bad := ~_is_admissible(values, self._term.signed)).any():
             self._faults.append((changes[bad], values[bad]))
@@ -204,8 +214,24 @@ class ChangingFormula:
         return value, slope
 
     def _integral(self, node: int, changes: np.ndarray, by: str | None) -> np.ndarray:
-        values = self._at(node, np.outer(changes, (_POINTS + 1) / 2), by)[by is not None]
-        return np.asarray(values @ _WEIGHTS * changes / 2)
+        if not self._tables:
+            values, slopes = self._at(node, np.outer(changes, (_POINTS + 1) / 2), by)
+            if not np.abs(values @ _TO_TAIL).max() > _SMOOTH * np.abs(values).max():
+                return np.asarray((slopes if by else values) @ _WEIGHTS * changes / 2)
+        function = 1 + self._names.index(by) if by else 0
+        return self._table(node, changes).pieces.at(changes, function)
+
+    def _table(self, node: int, changes: np.ndarray) -> FormulaTable:
+        """Return the law's table at a node, where a kink or a peak defeats the Gauss rule."""
+        reach = np.clip(np.nan_to_num([changes.min(), changes.max()]), -_WILD, _WILD)
+        if (key := self._inputs[node].tobytes()) not in self._tables:
+            if len(self._tables) == _KEPT_TABLES:
+                del self._tables[next(iter(self._tables))]
+            self._tables[key] = FormulaTable(self._term, self._inputs[node], self._reference, reach)
+        table = self._tables[key]
+        while reach[0] < table.covered[0] or reach[1] > table.covered[1]:
+            table.cover(*reach)
+        return table
 
 
 def is_changing(term: Term) -> bool:

@@ -42,6 +42,11 @@ class Pieces(NamedTuple):
     coefficients: np.ndarray
     """These are indexed by function, piece and power."""
 
+    def at(self, points: np.ndarray, function: int) -> np.ndarray:
+        piece = np.searchsorted(self.breaks[1:-1], points)
+        powers = self.coefficients[function, piece].T
+        return np.asarray(polynomial.polyval(points - self.origins[piece], powers, tensor=False))
+
     def integral(self) -> "Pieces":
         """Integrate from zero, which must be a break. Each origin must be the end nearer to it."""
         breaks, origins, coefficients = self
