@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from fem import bodies
 from general.test_closed_forms import SIGMA, layer, outputs, points
+from general.test_fits import with_readings
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
@@ -347,3 +348,39 @@ def test_a_law_may_end_at_the_start_of_heating_or_of_cooling(sign, law):
     found = run(f"({sign} * (T - 20))")
     assert np.min(sign * (found[:, 1] - 20)) < 0
     assert_allclose(found, run(f"max({sign} * (T - 20), 0)"), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("emissivity", "most"),
+    [("e", 1.2), ("e * t / 300", 2.4), ({"T": [20, 100], "values": [0.5, "e"]}, 1.2), ("e / 2", 0)],
+)
+def test_an_emissivity_above_one_draws_a_warning(emissivity, most):
+    sides = {"left": {"radiation": {"emissivity": emissivity, "ambient": 900}}}
+    stated = body({}, {}, boundaries=sides, parameters={"e": {"min": 0.1, "max": 2}})
+    found = trrbml.minimize(trrbml.heat_problem(**with_readings(stated, [1.2], 0)))
+    words = (
+        f"[boundaries.left] radiation emissivity: reaches {most}, but no surface has more than 1"
+    )
+    assert [each for each in found.warnings if "emissivity" in each] == [words] * bool(most)
+
+
+@pytest.mark.parametrize(
+    "law",
+    ["20 + 2000 * exp(-((T - m{}) / 3)**2)", "20 + max(0, T - m{})", "20 * exp(T / (m{}))"],
+)
+def test_a_conductivity_that_mixes_in_time_keeps_its_peaks_and_kinks(law):
+    def run(time):
+        stated = body({"conductivity": law.format(time)}, {"step": 5, "end": 40}, 20)
+        stated |= {"boundaries": HOT, "parameters": {"m": {"min": 100, "max": 200}}}
+        full = trrbml.FullOrderModel(trrbml.heat_problem(**stated))
+        return full.outputs([150]), 150 * full.sensitivities([150])[..., 0]
+
+    assert_allclose(run(" - 1e-12 * t"), run(""), atol=1e-6)
+
+
+def test_it_may_not_be_negative_between_two_nodes():
+    stated = body(
+        {"conductivity": "(T - 100) * (T - 120 - t / 99)"}, {"step": 1e-3, "end": 1e-3}, 2
+    )
+    with pytest.raises(InputError, match="conductivity: turns negative at T = 10"):
+        outputs(**stated | {"boundaries": HOT})

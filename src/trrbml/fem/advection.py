@@ -3,19 +3,20 @@
 Central differences, which Galerkin's method amounts to, oscillate once the cell Péclet number
 |a| h / (2 k) exceeds one. On a mesh of the user's, such cells get the conductivity |a| h / 2 along
 that axis, as in Spalding's hybrid scheme, and a warning says so. Automatic meshes are
-refined instead.
+refined instead. A conductivity that is a law gets a law added, for each temperature's own number.
 """
+
+from typing import Any
 
 import numpy as np
 
 from trrbml.fem.elements import reference
 from trrbml.fem.equations import TermList, summed
 from trrbml.fem.integrals import advection_matrices, cell_matrices
-from trrbml.fem.statement import HeatModel, Region
-from trrbml.problem.coefficients import Product
+from trrbml.fem.statement import Region
 from trrbml.problem.expressions import Expression
 from trrbml.problem.general import Condition
-from trrbml.problem.laws import TEMPERATURE, TableLaw
+from trrbml.problem.laws import TEMPERATURE, FormulaLaw
 
 _ONSET = 0.9
 """The added diffusion sets in smoothly from this cell Péclet number."""
@@ -30,6 +31,7 @@ def add_advection(terms: TermList, stabilised: bool, euler_step: float | None) -
     model, mesh = terms.model, terms.model.mesh
     for name, region in model.regions.items():
         place, groups = f"[regions.{name}] advection", mesh.regions[name].items()
+        laws = f"[regions.{name}] conductivity", f"[regions.{name}] capacity"
         for axis, flow in enumerate(region.advection):
             if not flow.factor:
                 continue
@@ -44,7 +46,7 @@ def add_advection(terms: TermList, stabilised: bool, euler_step: float | None) -
             conductivity, capacity = _material(terms, region, axis)
             speed = Expression.applied("abs", flow.expression())
             if stabilised:
-                _stabilise(terms, name, axis, speed, conductivity)
+                _stabilise(terms, name, axis, speed, conductivity, laws)
             if euler_step:
                 words = (
                     f"{place}: implicit Euler steps of {euler_step:.6g} s smear a moving front as "
@@ -52,15 +54,17 @@ def add_advection(terms: TermList, stabilised: bool, euler_step: float | None) -
                     'scheme = "adaptive"'
                 )
                 added = speed * speed * euler_step / (2 * capacity * conductivity + _TINY)
-                terms.notices.append(
-                    Condition(
-                        Expression.applied("min", added, Expression.of(1e99)), _EULER_SHARE, words
-                    )
-                )
+                bounded = Expression.applied("min", added, Expression.of(1e99))
+                terms.notices.append(Condition(bounded, _EULER_SHARE, words, laws))
 
 
 def _stabilise(
-    terms: TermList, name: str, axis: int, speed: Expression, conductivity: Expression
+    terms: TermList,
+    name: str,
+    axis: int,
+    speed: Expression,
+    conductivity: Expression,
+    laws: tuple[str, ...],
 ) -> None:
     model, mesh, place = terms.model, terms.model.mesh, f"[regions.{name}] advection"
     longest = 0.0
@@ -74,13 +78,17 @@ def _stabilise(
             excess = Expression.applied("max", upwind - _ONSET * conductivity, Expression.of(0.0))
             added = excess * excess / (excess + (1 - _ONSET) * conductivity + _TINY)
             found = cell_matrices(mesh.points, kind, cells[own], model.symmetry, by_axis=True)
-            terms.add(
-                "conduction",
-                summed(each[1 + axis] for each in found),
-                scale=added,
-                place=place,
-                optional=True,
-            )
+            settings: dict[str, Any] = {"scale": added, "optional": True}
+            if TEMPERATURE in conductivity.names:
+                settings = {
+                    "scale": Expression.of(1.0),
+                    "law": FormulaLaw(added),
+                    "integrated": True,
+                    "signed": False,
+                    "onset": Condition(excess, 0.0, "", laws),
+                }
+            matrix = summed(each[1 + axis] for each in found)
+            terms.add("conduction", matrix, place=place, **settings)
         longest = max(longest, float(lengths.max()))
     along = f" along {'xyz'[axis]}" * (mesh.dimension > 1)
     words = (
@@ -88,25 +96,14 @@ def _stabilise(
         "prevent oscillations, which smears fronts and hides the true conductivity; use cells that "
         "are shorter by that factor, or leave `cells` out"
     )
-    terms.notices.append(Condition(speed * (longest / 2) / (conductivity + _TINY), 1.0, words))
+    peclet = speed * (longest / 2) / (conductivity + _TINY)
+    terms.notices.append(Condition(peclet, 1.0, words, laws))
 
 
 def _material(terms: TermList, region: Region, axis: int) -> tuple[Expression, Expression]:
-    """Return the conductivity along an axis, and the capacity, at the reference temperature."""
+    """Return the conductivity along an axis, and the capacity, as formulas."""
     assert region.material
     conductivities = region.material.conductivity
     values = conductivities[axis % len(conductivities)], region.material.capacity
-    conductivity, capacity = (_at(terms.model, value, terms.reference) for value in values)
+    conductivity, capacity = (Expression.applied("abs", terms.formula(value)) for value in values)
     return conductivity, capacity
-
-
-def _at(model: HeatModel, value: Product, temperature: float) -> Expression:
-    tables = {
-        n: m.expression() for n in value.names if isinstance(m := model.symbols.get(n), TableLaw)
-    }
-    formula = (
-        value.expression()
-        .substituted(tables)
-        .substituted({TEMPERATURE: Expression.of(temperature)})
-    )
-    return Expression.applied("abs", formula)

@@ -73,6 +73,12 @@ class TermList:
         """Return a temperature less the reference."""
         return self.expression(parts(signal, self.reference))
 
+    def formula(self, value: Product) -> Expression:
+        """Return a coefficient with any table written out."""
+        meanings = ((name, self.model.symbols.get(name)) for name in value.names)
+        tables = {name: law.expression() for name, law in meanings if isinstance(law, TableLaw)}
+        return value.expression().substituted(tables)
+
     def split(self, place: str, product: Product, signed: bool) -> dict[str, Any]:
         """Return the settings of a term with this coefficient, such as its scale and law."""
         tables = [

@@ -170,6 +170,9 @@ def _add_radiation(
     level, change = terms.reference - zero, terms.change(radiation.ambient)
     words = f"{place} ambient: is below absolute zero at {{when}}; check `temperature_unit`"
     terms.requirements.append(Condition(-change, level, words))
+    if (formula := terms.formula(emissivity)).names:
+        words = f"{place} emissivity: reaches {{value}}, but no surface has more than 1"
+        terms.notices.append(Condition(formula, 1.0, words, (f"{place} emissivity",)))
     own = (
         Expression.applied("max", Expression.of(TEMPERATURE), Expression.of(zero)) - terms.reference
     )

@@ -66,6 +66,8 @@ class Term:
     place: str = ""
     optional: bool = False
     """If set, the term is left out wherever its scale is zero, which its slope then is too."""
+    onset: "Condition | None" = None
+    """If given, the term is zero while this holds, and left out of runs in which it does."""
     table: TableLaw | None = None
     """The table that the law was stated as, if any."""
 
@@ -77,6 +79,8 @@ class Condition(NamedTuple):
     limit: float
     words: str
     """This may have the fields ``{value}`` and ``{when}``."""
+    places: tuple[str, ...] = ()
+    """An expression in the temperature is tried over the range of the laws at these places."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,9 @@
 """The values of the general model's expressions at all nodes in time, and their derivatives."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +12,18 @@ from trrbml.errors import NoGradientError, NotDefiniteError
 from trrbml.limits import check_memory
 from trrbml.problem.coefficients import listed_values
 from trrbml.problem.expressions import Expression
-from trrbml.problem.general import Condition, Equations, GeneralExperiment
-from trrbml.problem.laws import is_symbol
+from trrbml.problem.general import Condition, Equations, GeneralExperiment, Term
+from trrbml.problem.laws import TEMPERATURE, is_symbol
 from trrbml.problem.parameters import Box
 
 _ROUNDING = 1e-12
 """An expression may pass its limit by this share of its largest size."""
+_TEMPERATURES = 129
+"""A condition on a law is tried at so many temperatures."""
+_MILLION = 1e6
+
+Ranges = Mapping[str, tuple[float, float]]
+"""The lowest and the highest temperature of the law at each place."""
 
 
 class Catalogue:
@@ -32,7 +39,8 @@ class Catalogue:
                     self.places[each] = self.places.get(each) or term.place
         conditions = [each.expression for each in (*equations.requirements, *equations.notices)]
         for each in (*equations.gains, *equations.levels, *conditions):
-            self.places.setdefault(each, "")
+            if TEMPERATURE not in each.names:
+                self.places.setdefault(each, "")
         self.index = {expression: index for index, expression in enumerate(self.places)}
         fixed = {name for name, each in equations.functions.items() if not each.parameters}
         self.is_fitted = np.array([not fixed.issuperset(e.names) for e in self.places], bool)
@@ -92,6 +100,7 @@ class Coefficients:
 
     def __init__(self, clock: Clock, mu: np.ndarray) -> None:
         self.clock, self._functions = clock, clock.functions(mu)
+        self._stages = len(clock.rule.points)
         self._variables: dict[str, Any] = dict(zip(clock.box.names, mu, strict=True))
         self._variables |= {name: columns[:, 0] for name, (_, columns) in self._functions.items()}
         self.values = np.empty((clock.rule.size, len(clock.catalogue.places)))
@@ -103,17 +112,44 @@ class Coefficients:
     def of(self, expressions: Iterable[Expression]) -> np.ndarray:
         return self.values[:, self.clock.catalogue.indices(expressions)]
 
-    def failures(self, conditions: Iterable[Condition]) -> list[str]:
+    def stated_range(self, term: Term, nodes: int | None = None) -> tuple[float, float]:
+        """Return the range of a term's changes at the start, and where held over so many nodes.
+
+        With a steady start, the reference stands in.
+        """
+        if not term.known:
+            return 0.0, 0.0
+        expressions, vectors = zip(*term.known, strict=True)
+        values, weights = self.of(expressions)[: nodes : self._stages], np.array(vectors)
+        held = values @ np.unique(weights[:, term.unknowns < 0], axis=1)
+        found = np.append(values[0] @ weights, held)
+        return float(found.min()), float(found.max())
+
+    def failures(
+        self, conditions: Iterable[Condition], ranges: Ranges = MappingProxyType({})
+    ) -> list[str]:
         """Word the conditions that fail. Only the ends of steps count, where inputs are exact."""
-        found, stages = [], len(self.clock.rule.points)
-        for expression, limit, words in conditions:
-            values = self.of([expression])[::stages, 0]
-            if values.max() > limit + _ROUNDING * np.abs(values).max():
-                when = self.clock.when(stages * int(np.argmax(values > limit)))
-                found.append(
-                    words.replace("{value}", f"{values.max():.3g}").replace("{when}", when)
-                )
+        found = []
+        for expression, limit, words, places in conditions:
+            if TEMPERATURE in expression.names:
+                values = self._largest(expression, [ranges[p] for p in places if p in ranges])
+            else:
+                values = self.of([expression])[:: self._stages, 0]
+            if (most := values.max()) > limit + _ROUNDING * np.abs(values).max():
+                when = self.clock.when(self._stages * int(np.argmax(values > limit)))
+                value = f"{most:.3g}" if most < _MILLION else "over a million"
+                found.append(words.replace("{value}", value).replace("{when}", when))
         return found
+
+    def _largest(self, expression: Expression, ranges: list[tuple[float, float]]) -> np.ndarray:
+        """Return the largest value over ranges of temperature, at the end of each step."""
+        temperatures = np.linspace(np.min(ranges), np.max(ranges), _TEMPERATURES)
+        variables = {
+            name: value[:: self._stages, None] if is_symbol(name) else value
+            for name, value in self._variables.items()
+        }
+        values = np.atleast_2d(expression.value(variables | {TEMPERATURE: temperatures}))
+        return np.asarray(np.nan_to_num(values).max(axis=1, initial=0))
 
     def derivatives(self, lanes: int, extra: int) -> Derivatives:
         """Return the derivatives by the parameters and by ``extra`` more, in blocks of lanes."""
@@ -154,12 +190,27 @@ class Coefficients:
         return f"{place}: {cause}" if place else cause
 
 
+def by_place(terms: Iterable[Term], ranges: Iterable[Iterable[float]]) -> Ranges:
+    """Join the ranges of the terms that each law has become."""
+    found: dict[str, tuple[float, float]] = {}
+    for term, (low, high) in zip(terms, ranges, strict=True):
+        if term.law is not None:
+            lowest, highest = found.get(term.place, (low, high))
+            found[term.place] = min(low, lowest), max(high, highest)
+    return found
+
+
 def notices(experiment: GeneralExperiment, box: Box, mu: np.ndarray) -> list[str]:
-    """Return the warnings that need no solve. Parameters without a solution have none."""
+    """Return the warnings that need no solve, with laws at the initial and held temperatures.
+
+    Parameters without a solution have none.
+    """
     equations = experiment.equations
     with suppress(NotDefiniteError):
         if equations.notices:
-            return Coefficients(Clock(experiment, box, Catalogue(equations)), mu).failures(
-                equations.notices
-            )
+            coefficients = Coefficients(Clock(experiment, box, Catalogue(equations)), mu)
+            places = {place for notice in equations.notices for place in notice.places}
+            terms = [term for term in equations.terms if term.place in places]
+            ranges = equations.reference + np.array([*map(coefficients.stated_range, terms)])
+            return coefficients.failures(equations.notices, by_place(terms, ranges))
     return []

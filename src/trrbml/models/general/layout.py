@@ -38,18 +38,6 @@ class Layout:
     def sites(self, term: int) -> slice:
         return slice(*self.table[term, :2])
 
-    def stated_range(self, term: int, coefficients: np.ndarray) -> tuple[float, float]:
-        """Return the range of a term's temperatures at the start, and where they are held.
-
-        ``coefficients`` has a row for each time. With a steady start, the reference stands in.
-        """
-        known = self.known.tocsr()[sites := self.sites(term)]
-        found = [known @ coefficients[0]]
-        if (held := known[np.flatnonzero(self.unknowns[sites] < 0)]).nnz:
-            used = np.unique(held.indices)
-            found.append(coefficients[:, used] @ np.unique(held[:, used].toarray(), axis=0).T)
-        return float(min(map(np.min, found))), float(max(map(np.max, found)))
-
     def _arrange(self, unknowns: np.ndarray) -> None:
         size, matrix = self.size, sp.hstack([term.matrix for term in self.terms], format="csr")
         rows, columns = _entries(matrix, unknowns, size)

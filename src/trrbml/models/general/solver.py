@@ -1,5 +1,6 @@
 """Runs the compiled time loop of the general model."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from trrbml import _kernels
 from trrbml.errors import NotDefiniteError
 from trrbml.limits import available_memory, check_memory
 from trrbml.models.general import findings, laws
-from trrbml.models.general.coefficients import Catalogue, Clock, Coefficients
+from trrbml.models.general.coefficients import Catalogue, Clock, Coefficients, Ranges, by_place
 from trrbml.models.general.kept import Factoriser
 from trrbml.models.general.layout import Layout
 from trrbml.models.protocol import FULL_ACCURACY
@@ -56,6 +57,9 @@ class Pass:
     amplitude: float
     cancellation: float
     warnings: list[str]
+    ranges: Ranges
+    is_whole: bool
+    """Whether it has the terms with an onset."""
 
 
 class _Structure:
@@ -122,7 +126,8 @@ class Solver:
 
     @property
     def backend(self) -> str:
-        structure = self._structure(np.array([not term.optional for term in self._equations.terms]))
+        usual = [not (term.optional or term.onset) for term in self._equations.terms]
+        structure = self._structure(np.array(usual))
         return "band" if structure.layout.is_band else structure.factoriser.backend
 
     def coefficients(self, mu: np.ndarray) -> Coefficients:
@@ -143,12 +148,28 @@ class Solver:
 
         An ``earlier`` pass at the same parameters spares it most of its work.
         """
+        onsets = [term.onset for term in self._equations.terms if term.onset]
+        if earlier or not onsets:
+            return self._pass(request, earlier, is_whole=bool(earlier and earlier.is_whole))
+        coefficients = self.coefficients(request.mu)
+        with suppress(NotDefiniteError):  # Those terms may be what a solution needs.
+            found, derivatives = self._pass(request, None, is_whole=False)
+            if not coefficients.failures(onsets, found.ranges):
+                return found, derivatives
+        return self._pass(request, None, is_whole=True)
+
+    def _pass(
+        self, request: Request, earlier: Pass | None, is_whole: bool
+    ) -> tuple[Pass, np.ndarray | None]:
         equations, rule, coefficients = (
             self._equations,
             self.clock.rule,
             self.coefficients(request.mu),
         )
-        needed = [not t.optional or coefficients.of([t.scale]).any() for t in equations.terms]
+        needed = [
+            is_whole if t.onset else not t.optional or coefficients.of([t.scale]).any()
+            for t in equations.terms
+        ]
         layout = (structure := self._structure(np.array(needed))).layout
         found = [self._law(term, coefficients) for term in layout.terms]
         reached = np.tile([np.inf, -np.inf], (len(found) + 1, 1))
@@ -174,6 +195,7 @@ class Solver:
         done = stepper.run(equations.steady, known)
         reached, changes = reached[:-1], reached[-1]
         self._check(layout, found, reached, changes, coefficients, done)
+        ranges = by_place(layout.terms, reached + equations.reference)
         derivatives = wanted.calibrated(equations, outputs) if wanted else None
         if equations.gains:
             outputs = outputs * coefficients.of(equations.gains) + coefficients.of(equations.levels)
@@ -186,7 +208,9 @@ class Solver:
             cuts,
             stepper.amplitude,
             self._cancellation(layout, sites.weights()),
-            self._warnings(layout, reached, coefficients),
+            self._warnings(ranges, coefficients),
+            ranges,
+            is_whole,
         ), derivatives
 
     def learn_from(self, other: "Solver") -> None:
@@ -254,11 +278,9 @@ class Solver:
         """Refuse a run that has met a law's fault, or has solved only ``done`` of its nodes."""
         reference, failed = self._equations.reference, done < self.clock.rule.size
         run = findings.Run(reference, max(-changes[0], 0), max(changes[1], 0), failed)
-        # Inputs are exact at the ends of steps.
-        values = coefficients.values[: max(done, 1) : len(self.clock.rule.points)]
         for number, (term, law) in enumerate(zip(layout.terms, found, strict=True)):
             if law is not None:
-                stated = partial(layout.stated_range, number, values)
+                stated = partial(coefficients.stated_range, term, max(done, 1))
                 findings.check_law(term, law, reached[number], stated, run)
         if not failed:
             for term, (low, high) in zip(layout.terms, reached, strict=True):
@@ -288,15 +310,9 @@ class Solver:
         uniform, trace = np.abs(sums)[np.abs(sums) > 4 * _EPSILON * traces].sum(), traces.sum()
         return float(_EPSILON * trace / max(uniform, _EPSILON * trace)) if trace else 0.0
 
-    def _warnings(
-        self, layout: Layout, reached: np.ndarray, coefficients: Coefficients
-    ) -> list[str]:
-        ranges: dict[str, tuple[Term, float, float]] = {}
-        for term, (low, high) in zip(
-            layout.terms, reached + self._equations.reference, strict=True
-        ):
-            if term.table is not None:  # One table may have become several terms.
-                _, lowest, highest = ranges.get(term.place, (term, low, high))
-                ranges[term.place] = term, min(low, lowest), max(high, highest)
-        found = [words for each in ranges.values() for words in findings.unreached_entries(*each)]
-        return coefficients.failures(self._equations.notices) + found
+    def _warnings(self, ranges: Ranges, coefficients: Coefficients) -> list[str]:
+        found = coefficients.failures(self._equations.notices, ranges)
+        tables = {term.place: term for term in self._equations.terms if term.table}
+        for place, term in tables.items():
+            found += findings.unreached_entries(term, *ranges[place])
+        return found
