@@ -8,6 +8,9 @@ cdef enum:
     MOST_PARTS = 20000  # A step that is cut has at most so many parts.
 
 cdef double SHORTEST_PART = 1e-13  # This is a share of the step.
+# Euler's method runs away too early. So in a step of higher order, a part lasts at most this share
+# of its stage while heat grows with the temperature.
+cdef double GROWING_PART = 1.0 / 64
 cdef double FAST = 0.02  # While corrections fall by this factor, P is good enough.
 cdef double LEAST_DAMPING = 1e-6
 # Corrections that no longer fall are rounding errors, once they are below this share of the state.
@@ -201,10 +204,12 @@ cdef class Stepper:
         for stage in range(stages):
             left, part = 1, 0.5 if stages == 1 else 1
             while left > 0:
+                memcpy(self.state, self.part_state, size * sizeof(double))
+                if stages > 1 and part > GROWING_PART and self.grows(node + stage):
+                    part = GROWING_PART
                 part, parts = min(part, left), parts + 1
                 if part < SHORTEST_PART or parts > MOST_PARTS:
                     return 0
-                memcpy(self.state, self.part_state, size * sizeof(double))
                 self.euler_step(node + stage, 1 / (part * length * self.shares[stage]))
                 if not self.solve():
                     part /= 4
@@ -221,6 +226,12 @@ cdef class Stepper:
             memcpy(self.guess + stage * size, self.state, size * sizeof(double))
         memcpy(self.state, self.guess, stages * size * sizeof(double))
         return 1
+
+    cdef int grows(self, Py_ssize_t node) except -1:
+        """Tell whether any law's heat grows with the temperature at ``state``."""
+        self.euler_step(node, 0)
+        self.sites.evaluate(self.state)
+        return self.sites.growth(self.rates)
 
     cdef void euler_step(self, Py_ssize_t node, double rate) noexcept:
         self.sites.node, self.sites.step.stages, self.rate = node, 1, rate

@@ -285,3 +285,13 @@ def test_signals_that_mix_time_and_parameters_follow_scipy(power, conductance, f
         max_step=0.004,
     ).y
     assert_allclose(found[:, 0], exact, atol=1.5e-6 * np.ptp(exact))
+
+
+def test_a_body_that_heats_itself_is_followed_until_shortly_before_it_runs_away():
+    found = outputs(
+        time={"step": 1, "end": 49, "scheme": "adaptive"},
+        nodes={"lump": {"capacity": 1, "power": "T**2 / 1000"}},
+        initial={"temperature": 20},
+        sensors={"lump": {"node": "lump"}},
+    )
+    assert_allclose(found[:, 0], 1000 / (50 - np.arange(50)), atol=1e-4 * 980)
