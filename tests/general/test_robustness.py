@@ -350,6 +350,16 @@ def test_a_law_may_end_at_the_start_of_heating_or_of_cooling(sign, law):
     assert_allclose(found, run(f"max({sign} * (T - 20), 0)"), rtol=1e-9)
 
 
+@pytest.mark.parametrize("start", [10, 60, 400])
+def test_an_unknown_latent_heat_that_the_run_never_reaches_draws_a_warning(start):
+    stated = body({"latent": {"heat": 2e8, "from": "m", "to": "m + 5"}}, {}, boundaries=HOT)
+    stated["parameters"] = {"m": {"min": 0, "max": 500, "start": start}}
+    found = trrbml.minimize(trrbml.heat_problem(**with_readings(stated, [70], 0)))
+    words = f"latent: is unknown ('m'), but the run never reaches its range from {start} to"
+    assert any(words in each for each in found.warnings) == (start != 60)
+    assert found.x == pytest.approx([70 if start == 60 else start])
+
+
 @pytest.mark.parametrize(
     ("emissivity", "most"),
     [("e", 1.2), ("e * t / 300", 2.4), ({"T": [20, 100], "values": [0.5, "e"]}, 1.2), ("e / 2", 0)],

@@ -79,3 +79,15 @@ def unreached_entries(term: Term, low: float, high: float) -> Iterator[str]:
                     else "The data say nothing of the entry."
                 )
             )
+
+
+def unreached_latent_heat(term: Term, ends: np.ndarray, low: float, high: float) -> Iterator[str]:
+    """Word it if a latent heat has unknowns, and a run stays to one side of its ``ends``."""
+    assert term.law
+    names = dict.fromkeys(name for each in (term.scale, *term.law.inputs) for name in each.names)
+    if names and (high <= ends[0] or low >= ends[1]):
+        yield (
+            f"{term.place}: is unknown ({', '.join(map(repr, names))}), but the run never reaches "
+            f"its range from {ends[0]:.5g} to {ends[1]:.5g}, as it stays between {low:.5g} and "
+            f"{high:.5g} there. If the material does melt, give the range a `start` within the run."
+        )

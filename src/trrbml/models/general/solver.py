@@ -315,4 +315,9 @@ class Solver:
         tables = {term.place: term for term in self._equations.terms if term.table}
         for place, term in tables.items():
             found += findings.unreached_entries(term, *ranges[place])
+        ramps = {t.place: t for t in self._equations.terms if isinstance(t.law, RampLaw)}
+        for place, term in ramps.items():
+            assert term.law
+            ends = coefficients.of(term.law.inputs)[0]
+            found += findings.unreached_latent_heat(term, ends, *ranges[place])
         return found
