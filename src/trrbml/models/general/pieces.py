@@ -23,6 +23,8 @@ _TAIL, _TAIL_OF_DERIVATIVES, _NEGLIGIBLE = 1e-11, 1e-8, 3e-15
 values, or the second for a derivative. Coefficients below the third are dropped."""
 _FLOOR = 1e-3
 """Values count as at least this share of the median in their first piece."""
+_VANISHED = 1e-100
+"""Errors below this do not count. The tail of a peak would be followed until it underflows."""
 _ROUNDINGS = 4.0
 """Coefficients within so many rounding errors are resolved too."""
 _HIDDEN, _NARROWEST_ON_SUSPICION = 0.02, 1e-4
@@ -129,7 +131,7 @@ def resolve(functions: Functions, near: np.ndarray, far: np.ndarray) -> Samples 
         floors = _FLOOR * np.sort(np.abs(values))[:, :, _DEGREE // 2] if floors is None else floors
         shares = np.array([_TAIL, *[_TAIL_OF_DERIVATIVES] * (len(values) - 1)])[:, None]
         tails = np.abs(values @ _TO_CHEBYSHEV[:, -2:]).sum(axis=2)
-        excess = tails - shares * np.maximum(sizes, floors)
+        excess = tails - shares * np.maximum(sizes, floors) - _VANISHED
         if (cut := (excess > 0).any(axis=0)).any():
             noise = np.sort(functions.rounding(points))[:, _DEGREE // 2]
             with np.errstate(all="ignore"):  # The derivatives lose as many digits as the law.
@@ -139,7 +141,7 @@ def resolve(functions: Functions, near: np.ndarray, far: np.ndarray) -> Samples 
             cut = (excess > _ROUNDINGS * noise).any(axis=0)
         if 2 * count < _MOST_PIECES:
             below, above = functions.bounds(np.minimum(near, far), np.maximum(near, far))
-            hidden = np.maximum(above - most[0], least[0] - below) > _HIDDEN * sizes[0]
+            hidden = np.maximum(above - most[0], least[0] - below) > _HIDDEN * sizes[0] + _VANISHED
             cut |= hidden & (widths > _NARROWEST_ON_SUSPICION * first_widths)
         cut &= widths > _NARROWEST * first_widths
         done.append(Samples(near[~cut], far[~cut], values[:, ~cut]))
