@@ -3,6 +3,7 @@
 cdef enum:
     KEPT_DIRECTIONS = 10  # The iteration makes each direction orthogonal to so many earlier ones.
     STALE_ITERATIONS = 25  # After so many, it asks for a new factorisation.
+    LOST_ITERATIONS = 60  # After so many, so is one from an earlier iterate of the same step.
     MOST_ITERATIONS = 300
     RATE_CHANGE = 4  # A factorisation serves steps that are longer or shorter by this factor.
 
@@ -100,6 +101,7 @@ cdef class KeptJacobian(Jacobian):
     cdef double *residual
     cdef double *directions
     cdef double *site_values
+    cdef double *first_weights
     cdef double rate, wanted_rate, cost, waste, used, least_used
     cdef bint is_fresh
     cdef readonly Py_ssize_t factorisations, solves
@@ -118,6 +120,7 @@ cdef class KeptJacobian(Jacobian):
         self.directions = memory.zeros(2 * KEPT_DIRECTIONS * length)
         self.sweeps = memory.zeros(2 * MOST_LANES * (size + SPARE))
         self.site_values = memory.zeros(stages * sites.step.sites * lanes)
+        self.first_weights = memory.zeros(sites.step.sites)
 
     cdef int prepare(self, double rate) except -1:
         cdef Py_ssize_t i, stages = self.step.stages
@@ -160,11 +163,16 @@ cdef class KeptJacobian(Jacobian):
                 self.own_weights[i] * self.site_values[i], 0.0
             )
 
+    cdef bint has_moved(self) noexcept:
+        """Tell whether the slopes differ from those that were factorised."""
+        self.weights(self.site_values)
+        return memcmp(self.site_values, self.first_weights, self.step.sites * sizeof(double)) != 0
+
     cdef int refactorise(self) except -1:
         cdef Py_ssize_t i
         cdef const double *columns
-        self.weights(self.site_values)
-        found = self.factorise(self.wanted_rate, as_array(self.site_values, self.step.sites))
+        self.weights(self.first_weights)
+        found = self.factorise(self.wanted_rate, as_array(self.first_weights, self.step.sites))
         if found is None:
             return 0
         self.kept, self.rate, self.is_fresh = Memory(), self.wanted_rate, True
@@ -300,7 +308,9 @@ cdef class KeptJacobian(Jacobian):
                 fill(found, MOST_LANES, 1)
                 loops.add(count, found, residual, vector)
                 return 1
-            if done == STALE_ITERATIONS and not self.is_fresh:
+            if (done == STALE_ITERATIONS and not self.is_fresh) or (
+                done == LOST_ITERATIONS and self.has_moved()
+            ):
                 return 2 if self.refactorise() and self.prepare(self.wanted_rate) else 0
             direction = self.directions + 2 * (done % KEPT_DIRECTIONS) * length
             image = direction + length
