@@ -58,7 +58,8 @@ sanitize: $(READY)
 	PYTHONPATH=$(ASAN)/lib ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest -q --capture=sys -p no:cacheprovider tests/linalg tests/problem \
-		tests/schemes
+		tests/schemes tests/uncertainty/test_covariance.py \
+		$(patsubst %,tests/general/test_%.py,kernels flow laws robustness transport)
 
 check-wheel:
 	PYTHON=$(PYTHON) scripts/check-install wheel
