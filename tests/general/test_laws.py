@@ -6,10 +6,10 @@ from general.test_closed_forms import outputs
 from general.test_fits import with_readings
 from general.test_robustness import body
 from numpy.testing import assert_allclose
-from scipy.integrate import quad
 
 import trrbml
 from trrbml import InputError
+from trrbml.models.general import laws
 
 HOT = {"left": {"temperature": 300}}
 
@@ -231,20 +231,14 @@ def test_it_may_not_be_negative_between_two_nodes():
         outputs(**stated | {"boundaries": HOT})
 
 
-@pytest.mark.parametrize("key", ["power", "capacity"])
-@pytest.mark.parametrize("width", [3, 50])
-def test_a_peak_is_followed_beyond_where_its_tail_underflows(key, width):
-    def peak(temperature):
-        return 1 + 0.6 * np.exp(-(((temperature - 200) / width) ** 2))
-
-    found = outputs(
-        [0.6],
-        time={"step": 4, "end": 4e3, "scheme": "adaptive", "tolerance": 1e-6},
-        parameters={"a": {"min": 0, "max": 1}},
-        nodes={"lump": {"capacity": 1, "power": 1, key: f"1 + a * exp(-((T - 200) / {width})**2)"}},
-        initial={"temperature": 190},
-        sensors={"lump": {"node": "lump"}},
-    )
-    sign = 1 if key == "capacity" else -1
-    delay, _ = quad(lambda x: peak(x) ** sign - 1, 190, 200 + 8 * width, points=[200])
-    assert found[-1, 0] == pytest.approx(4190 - delay, abs=4e-3)
+@pytest.mark.parametrize("width", [3, 20, 50])
+@pytest.mark.parametrize("height", [1, 6e7])
+def test_a_peak_is_tabulated_beyond_where_its_tail_underflows(width, height):
+    source = {"source": f"{height} * exp(-((T - 200) / {width})**2)"}
+    problem = trrbml.heat_problem(**body(source, {"step": 1, "end": 1}))
+    (term,) = (term for term in problem.experiment.equations.terms if term.law)
+    for reference in (20, 190, 800):
+        pieces = laws.table(term, np.empty(0), reference, np.array([-4e3, 4e3])).pieces
+        temperatures = np.linspace(-3e3, 3e3, 9001)
+        found = pieces.at(temperatures - reference, 0) / height
+        assert_allclose(found, np.exp(-(((temperatures - 200) / width) ** 2)), atol=1e-10)
