@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from general.test_closed_forms import outputs
+from general.test_closed_forms import layer, outputs, points
 from general.test_fits import with_readings
 from general.test_robustness import body
 from numpy.testing import assert_allclose
@@ -242,3 +242,13 @@ def test_a_peak_is_tabulated_beyond_where_its_tail_underflows(width, height):
         temperatures = np.linspace(-3e3, 3e3, 9001)
         found = pieces.at(temperatures - reference, 0) / height
         assert_allclose(found, np.exp(-(((temperatures - 200) / width) ** 2)), atol=1e-10)
+
+
+def test_a_law_on_a_face_that_is_held_all_over_is_idle():
+    sides = {name: {"temperature": 300} for name in ("bottom", "top")}
+    stated = body({}, {"step": 1, "end": 3}, 4, boundaries=sides, sensors=points([0.01, 0.5]))
+    stated["mesh"] = layer(0.02, 4, y={"length": 1, "cells": 1})
+    stated["nodes"] = {"lump": {"capacity": "1 + T", "power": 1}}
+    stated["sensors"]["lump"] = {"node": "lump"}
+    sides["left"] = {"radiation": {"emissivity": "T / 400", "ambient": 900}}
+    assert_allclose(outputs(**stated)[1:, 0], 300)

@@ -143,6 +143,8 @@ class Coefficients:
 
     def _largest(self, expression: Expression, ranges: list[tuple[float, float]]) -> np.ndarray:
         """Return the largest value over ranges of temperature, at the end of each step."""
+        if not ranges:  # All points of the law are held.
+            return np.zeros(1)
         temperatures = np.linspace(np.min(ranges), np.max(ranges), _TEMPERATURES)
         variables = {
             name: value[:: self._stages, None] if is_symbol(name) else value
