@@ -49,6 +49,7 @@ paper-table: $(READY)
 sweep: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/optimize/sweep.py $(ARGS)
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m uncertainty.test_causes
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m uncertainty.test_intervals
 
 # The kernel tests, on a separate build under AddressSanitizer and UBSan. Needs GCC.
 sanitize: $(READY)

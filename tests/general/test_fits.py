@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from general.test_closed_forms import column, freezing, layer, neumann, ogata_banks
+from general.test_robustness import body
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
@@ -399,3 +400,30 @@ def test_the_command_line_reports_and_exports(tmp_path, capsys):
     mesh = meshio.read(next(tmp_path.glob("end*.vtu")))
     (node,) = np.flatnonzero(np.abs(mesh.points[:, :2] - [0, 0.01]).sum(axis=1) < 1e-9)
     assert mesh.point_data["temperature"][node] == pytest.approx(stated["front"][-1], rel=1e-6)
+
+
+def test_a_minimum_that_misses_a_short_pulse_draws_a_warning():
+    ranges = {"q": (1e3, 1e6), "t0": (100, 400), "w": (1, 100)}
+    stated = body(
+        {},
+        {"scheme": "adaptive"},
+        20,
+        boundaries={"left": {"flux": "q * exp(-((t - t0) / w)**2)"}},
+        parameters={name: {"min": low, "max": high} for name, (low, high) in ranges.items()},
+    )
+    problem = trrbml.heat_problem(**with_readings(stated, [2e5, 203, 4], 0.01))
+    wrong, right = (trrbml.minimize(problem, x) for x in ([1.06e5, 204, 7.5], [2e5, 203, 4]))
+    assert wrong.fun > 2 * right.fun and not any("not fit" in each for each in right.warnings)
+    assert any("a few readings of 'x0': near 2" in each for each in wrong.warnings)
+
+
+def test_a_start_without_a_solution_is_named():
+    stated = body(
+        {"conductivity": "k - T / 10"},
+        {"step": 10},
+        parameters={"k": {"min": 1, "max": 90}},
+        boundaries={"left": {"temperature": 300}},
+    )
+    problem = trrbml.heat_problem(**with_readings(stated, [50], 0.01))
+    with pytest.raises(trrbml.InputError, match=r"turns negative .* the fit's start \(k = 10\)"):
+        trrbml.minimize(problem, [10])

@@ -116,8 +116,9 @@ from matplotlib.figure import Figure
 before = dict(dict.items(matplotlib.rcParams))
 from trrbml.report import plot
 result = trrbml.minimize(trrbml.load({str(EXAMPLES / "slab" / "slab.toml")!r}))
-for name in set(plot.__all__) - {{"history"}}:
+for name in set(plot.__all__) - {{"history", "corner"}}:
     getattr(plot, name)(result, Figure().subplots())
+plot.corner(trrbml.sample(result, 100), Figure())
 assert "matplotlib.pyplot" not in sys.modules
 assert dict(dict.items(matplotlib.rcParams)) == before
 matplotlib.use("agg")

@@ -64,12 +64,19 @@ CASES = {
 }
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("case", CASES)
-def test_intervals_hold_in_repeated_fits(case):
+def coverage(case, fits):
     make, truth = CASES[case]
-    found = [trrbml.minimize(make(seed)).intervals for seed in range(150)]
-    for name, value in truth.items():
-        share = np.mean([each[name][0] <= value <= each[name][1] for each in found])
-        print(f"{case}: {name} is covered in {share:.1%}")
-        assert 0.9 <= share <= 0.99
+    found = [trrbml.minimize(make(seed)).intervals for seed in range(fits)]
+    return {n: np.mean([each[n][0] <= v <= each[n][1] for each in found]) for n, v in truth.items()}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", ["constants", "heater"])
+def test_intervals_hold_in_repeated_fits(case):
+    assert all(0.9 <= share <= 0.99 for share in coverage(case, 150).values())
+
+
+if __name__ == "__main__":  # The wall takes too long for a test.
+    shares = {case: coverage(case, 400) for case in CASES}
+    print(*(f"{case}: {found}" for case, found in shares.items()), sep="\n")
+    assert all(0.9 <= share <= 0.99 for found in shares.values() for share in found.values())

@@ -42,6 +42,7 @@ def simulate(
         sensors = dict(zip(problem.sensor_kinds, full.outputs(mu).T, strict=True))
         if not all(np.isfinite(series).all() for series in sensors.values()):
             raise InputError("the temperatures overflow; check the units of the numbers")
+        warnings = problem._warnings_at(mu)
     times, parameters = step_times(problem), dict(zip(problem.box.names, mu.tolist(), strict=True))
     derived = problem.quantities.derived_at(parameters)
     if as_json:
@@ -51,7 +52,7 @@ def simulate(
             "parameters": parameters,
             "derived": {name: v if math.isfinite(v) else None for name, v in derived.items()},
             "units": dict(problem.quantities.units),
-            "warnings": problem._warnings_at(mu),
+            "warnings": warnings,
         }
         terminal.print_json(record, indent=None)
     else:
@@ -77,7 +78,7 @@ def simulate(
         terminal.print_message(
             "The time grid meets the tolerance, but the mesh is as given and was not checked."
         )
-    terminal.warn(problem._warnings_at(mu))
+    terminal.warn(warnings)
     for table in tables:
         with terminal.progress(f"Writing {table}"):
             write_sensors(table, times, sensors)

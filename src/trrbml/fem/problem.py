@@ -25,6 +25,7 @@ from trrbml.fem.sums import written_out
 from trrbml.fem.symbols import values_at
 from trrbml.fem.variations import Varier
 from trrbml.models.general.coefficients import notices
+from trrbml.models.general.model import GeneralModel
 from trrbml.problem.coefficients import Product
 from trrbml.problem.experiment import Profiles, Steady
 from trrbml.problem.general import GeneralExperiment
@@ -171,11 +172,10 @@ class MeshProblem(Problem):
 
     def _warnings_at(self, mu: np.ndarray) -> list[str]:
         """Return the warnings for a simulation with these parameters."""
-        experiment = self.experiment
-        general = (
-            notices(experiment, self.box, mu) if isinstance(experiment, GeneralExperiment) else []
-        )
-        return [*self.lasting_warnings, *general]
+        if not isinstance(self.experiment, GeneralExperiment):
+            return list(self.lasting_warnings)
+        model = GeneralModel(self)  # Laws are judged at the temperatures that a run reaches.
+        return [*self.lasting_warnings, *model.at(mu, model.checking_tolerance).latest.warnings]
 
     def temperatures(self, trajectory: Trajectory, step: int, mu: Any) -> np.ndarray:
         """Compute the temperature at every point of the mesh.

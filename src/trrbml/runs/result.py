@@ -48,7 +48,7 @@ class Result:
 
     The errors, the warnings, ``rms`` and ``grid`` are computed together when one is first used, or
     when the result is printed, saved or pickled. That takes one full solve for each parameter, two
-    for each uncertain constant, some twenty for each noisy input, and a few for the checks.
+    for each uncertain constant, some forty for each noisy input, and a few for the checks.
 
     Attributes
     ----------

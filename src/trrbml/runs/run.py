@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from trrbml.errors import InputError
+from trrbml.errors import InputError, NotDefiniteError
 from trrbml.models.hierarchy import hierarchy, solver_again
 from trrbml.models.protocol import FULL_ACCURACY, Workers
 from trrbml.optimize.history import Step
@@ -24,6 +24,8 @@ from trrbml.uncertainty.taylor import wrong_derivatives
 
 _BETWEEN_CHECKS = 8
 """A general model's grids are checked after so many iterations, even if the fit goes on."""
+_MOST_NAMED = 8
+"""An error at the start names the values of so many parameters."""
 
 
 class Run:
@@ -47,8 +49,23 @@ class Run:
         self.history = saved.restore(self.optimiser) if saved else []
         self._began -= self.history[-1].seconds if self.history else 0.0
         if not saved:
-            self.optimiser.start(mu)
+            self._start(mu)
         self._iterations = self.optimiser.run()
+
+    def _start(self, mu: np.ndarray) -> None:
+        try:
+            self.optimiser.start(mu)
+        except NotDefiniteError as error:
+            box = self.problem.box
+            plain = [
+                f"{n} = {v:.4g}"
+                for n, v, knot in zip(box.names, mu, box.is_knot, strict=True)
+                if not knot
+            ]
+            values = ", ".join(plain[:_MOST_NAMED]) + ", ..." * (len(plain) > _MOST_NAMED)
+            raise type(error)(
+                f"{error}. This is at the fit's start{f' ({values})' * bool(plain)}"
+            ) from None
 
     def has_ended(self) -> bool:
         """Tell whether no iteration is due. A converged fit first checks its grids and settings."""

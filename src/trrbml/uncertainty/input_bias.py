@@ -13,10 +13,12 @@ import numpy as np
 from trrbml.models.hierarchy import experiment_model
 from trrbml.problem.problem import Problem
 from trrbml.problem.variations import Variations
+from trrbml.uncertainty.responses import changes_to
 from trrbml.uncertainty.sensor import Sensor, sensors_of
 
-_PROBES = 6
-"""The means are taken over so many draws of further noise. They are the same in every call."""
+_PROBES, _PROBES_OF_SPECTRUM = 6, 24
+"""The means are taken over so many draws of further noise. They are the same in every call.
+A spectrum takes more, as each of its bands has few frequencies."""
 
 Levels = Mapping[int, np.ndarray]
 """For some inputs, by their index, the standard deviation of the noise at each row."""
@@ -34,6 +36,15 @@ def linearised(problem: Problem, mu: np.ndarray) -> list[Sensor]:
     """Solve for the residuals and the sensitivities of the sensors that count."""
     linear = experiment_model(problem, "auto").at(mu).linearise()
     return [s for s in sensors_of(problem.experiment.observations, linear) if s.weight > 0]
+
+
+def more_responses(
+    varied: Variations, mu: np.ndarray, sensors: Sequence[Sensor], levels: Levels
+) -> list[np.ndarray]:
+    """Continue the ``responses`` of a ``NoiseShare``, by solves without sensitivities."""
+    noises = (further_noise(levels, draw) for draw in range(_PROBES, _PROBES_OF_SPECTRUM))
+    found = [changes_to(varied.with_inputs(noise), mu, sensors) for noise in noises]
+    return [np.array(each) for each in zip(*found, strict=True)]
 
 
 class NoiseShare:

@@ -10,7 +10,7 @@ from trrbml.problem.problem import Problem, variations
 from trrbml.uncertainty import input_variance, scatter, wording
 from trrbml.uncertainty.evidence import NEGLIGIBLE
 from trrbml.uncertainty.histories import worst_knots
-from trrbml.uncertainty.input_bias import Levels, NoiseShare, further_noise
+from trrbml.uncertainty.input_bias import Levels, NoiseShare, further_noise, more_responses
 from trrbml.uncertainty.rank import Identifiability
 from trrbml.uncertainty.responses import changes_to
 from trrbml.uncertainty.sensor import Sensor
@@ -57,8 +57,11 @@ class InputNoise:
         values, vectors = np.linalg.eigh(self._root.T @ share.gram @ self._root)
         lifted, self._spurious = gram @ self._root @ vectors, float(values.max(initial=0))
         self.gram, self.score = lifted * np.clip(values, 0, _MOST_SPURIOUS) @ lifted.T, share.score
+        assert self._varied
+        more = more_responses(self._varied, mu, sensors, self.present)
+        drawn = map(np.vstack, zip(share.responses, more, strict=True))
         for sensor, responses, slopes, rates in zip(
-            sensors, share.responses, share.slopes, share.rates, strict=True
+            sensors, drawn, share.slopes, share.rates, strict=True
         ):
             sensor.residual, denied = Spectrum(sensor.residual, responses).separated(sensor.sigma)
             # A refit of the residuals along noisy sensitivities would bring the bias back.

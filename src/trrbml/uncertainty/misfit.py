@@ -25,6 +25,9 @@ _CONTRADICTION, _PLAIN_CONTRADICTION = 5.0, 8.0
 many times the scatter between neighbouring residuals."""
 _LEAP, _FEWEST_FOR_LEAPS = 20.0, 12
 """Among so many readings, one leaps if its residual changes by this multiple of the median step."""
+_BURST, _BURST_SHARE, _FEWEST_FOR_BURSTS = 8.0, 0.7, 30
+"""Among so many readings, a burst is residuals beyond the first multiple of the usual size, which
+together make up the second share of the squares."""
 _STEP_DELAY = 1.2
 """A lag or a shift below so many Euler steps may be the error of the step."""
 
@@ -48,6 +51,7 @@ class Misfit:
         self._mismatches = mismatches
         self._diagnosis: Diagnosis | None = None
         self._leaps: list[tuple[str, float]] = []
+        self._bursts: list[tuple[str, float, float]] = []
         self._first: list[tuple[str, float, float]] = []
         experiment = problem.experiment
         self._start = experiment.start
@@ -58,6 +62,8 @@ class Misfit:
         for sensor in sensors if experiment.observations.loss == "squares" else ():
             if (time := _leap(sensor, evidence.least_visible(sensor))) is not None:
                 self._leaps.append((sensor.name, experiment.start + time))
+            elif burst := _burst(sensor, evidence.least_visible(sensor)):
+                self._bursts.append((sensor.name, experiment.start + burst[0], burst[1]))
         if root is not None and any(evidence.is_resolved(sensor) for sensor in sensors):
             relaxation = _relaxation(problem, mu) if relaxation is None else relaxation
             self._diagnosis = diagnose(sensors, root, relaxation, bool(mismatches))
@@ -103,6 +109,8 @@ class Misfit:
             sentences.append(wording.diagnosed(diagnosis, list(errors), sizes, coarse))
         if self._leaps:
             sentences.append(wording.leaps(self._leaps))
+        if self._bursts and not (mismatches or self._first):
+            sentences.append(wording.bursts(self._bursts))
         if self._first:
             sentences.append(wording.late_start(self._first, self._start))
         return sentences
@@ -138,6 +146,16 @@ def _leap(sensor: Sensor, least: float) -> float | None:
     limit = max(_LEAP * float(np.median(steps)), _LEAP * least, rms(sensor.residual))
     leaps = np.flatnonzero((steps > limit) & (scales * np.abs(np.diff(sensor.output)) < steps / 2))
     return float(sensor.times[leaps[0] + 1]) if len(leaps) else None
+
+
+def _burst(sensor: Sensor, least: float) -> tuple[float, float] | None:
+    """Return when a few residuals dwarf all the others, and by what factor, if they ever do."""
+    sizes = np.abs(sensor.residual)
+    usual = max(DEVIATIONS_PER_MEDIAN * float(np.median(sizes)), sensor.sigma or 0.0, least / 2)
+    large = sizes[sizes > _BURST * usual]
+    if len(sizes) < _FEWEST_FOR_BURSTS or not large @ large > _BURST_SHARE * (sizes @ sizes):
+        return None
+    return float(sensor.times[sizes.argmax()]), float(sizes.max() / max(usual, 1e-300))
 
 
 def _relaxation(problem: Problem, mu: np.ndarray) -> np.ndarray | None:

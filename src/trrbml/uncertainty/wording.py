@@ -224,6 +224,15 @@ def diagnosed(diagnosis: Diagnosis, names: Sequence[str], errors: np.ndarray, co
     return " ".join(sentences)
 
 
+def bursts(found: Sequence[tuple[str, float, float]]) -> str:
+    name, time, factor = max(found, key=lambda each: each[2])
+    return (
+        f"The model does not fit a few readings of {name!r}: near {time:.10g} s, the residuals "
+        f"are {factor:.3g} times their usual size. The parameters may be off by more than their "
+        "standard errors. Look at the residuals, and try other starts."
+    )
+
+
 def leaps(found: Sequence[tuple[str, float]]) -> str:
     """Word the leaps of some sensors, from each one's name and first time."""
     return (
