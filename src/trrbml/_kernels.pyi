@@ -131,5 +131,42 @@ def dual_norm(
     coefficients: ndarray,
     variant: int,
 ) -> float: ...
+
+class Levels:
+    workspace: int
+    def __init__(self, levels: list[tuple[ndarray, ...]]) -> None: ...
+    def solve(
+        self,
+        rows: ndarray,
+        shifts: ndarray,
+        place: ndarray,
+        reduction: float,
+        most: int,
+        out: ndarray,
+        scratch: ndarray,
+        variant: int,
+    ) -> list[int]: ...
+
+def local_pattern(cells: ndarray, size: int) -> tuple[ndarray, ndarray, ndarray]: ...
+def shape_gradients(corners: ndarray, reference: ndarray) -> tuple[ndarray, ndarray, ndarray]: ...
+def gradient_moments(
+    cells: ndarray,
+    slopes: ndarray,
+    weights: ndarray,
+    shapes: ndarray,
+    factors: ndarray,
+    values: ndarray,
+    recovered: ndarray | None,
+    moments: ndarray,
+    load: ndarray | None,
+) -> None: ...
+def gradient_transposed(
+    cells: ndarray,
+    slopes: ndarray,
+    weights: ndarray,
+    shapes: ndarray,
+    vectors: ndarray,
+    load: ndarray,
+) -> None: ...
 def gaussians(points: ndarray, centres: ndarray) -> ndarray: ...
 def gaussian(x: ndarray, centres: ndarray, shape: float) -> tuple[ndarray, ndarray]: ...

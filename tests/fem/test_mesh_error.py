@@ -9,7 +9,7 @@ from fem.bodies import ALL, UNIT, box, degree, dimension, slab, warped
 from fem.closed_forms import heated_slab, stated
 
 import trrbml
-from trrbml.fem import bubbles
+from trrbml.fem import bubbles, recovery
 from trrbml.fem import mesh_error as estimator
 from trrbml.models.hierarchy import simulate
 
@@ -108,6 +108,18 @@ def driven_coarsely(kind):
 def test_every_type_of_cell(kind, either_way):
     exact = driven_exactly(min(dimension(kind), 2))
     assert_estimates(driven_coarsely(kind), exact, 0.2 if degree(kind) == 1 else 0.6)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in ALL if degree(kind) == 1])
+@pytest.mark.parametrize("start", [(), (ADAPTIVE, 0)], ids=["steady", "uniform"])
+def test_recovered_gradients_serve_a_large_mesh(kind, start, monkeypatch):
+    monkeypatch.setattr(recovery, "_LARGE", dict.fromkeys((1, 2, 3), 0))
+    monkeypatch.delattr(estimator, "_by_bubbles")
+    body = driven(box(kind, 16 if dimension(kind) < 3 else 8), dimension(kind), *start)
+    error = driven_exactly(min(dimension(kind), 2), bool(start)) - outputs(body)
+    misses = np.linalg.norm(estimate(body) - error, axis=1) / np.linalg.norm(error, axis=1)
+    # The error at a point is known less well, and in a pyramid only in its order of magnitude.
+    assert misses[1:].max() < 0.5 and misses[0] < (1.5 if "pyramid" in kind else 0.6), misses
 
 
 @pytest.mark.parametrize("kind", ["line", "triangle"])

@@ -190,7 +190,7 @@ def test_a_body_cools_by_radiation_into_space(unit, zero):
         temperature_unit=unit,
         mesh=layer(0.01, 2, symmetry="spherical"),
         time={"end": 3000, "tolerance": 1e-6},
-        regions={"body": {"conductivity": 1e9, "capacity": 3e6}},
+        regions={"body": {"conductivity": 1e8, "capacity": 3e6}},
         boundaries={"right": {"radiation": {"emissivity": 0.7, "ambient": zero}}},
         initial={"temperature": 1500 + zero},
         sensors=points(0.0) | {"out": {"flux": "right"}},

@@ -7,8 +7,7 @@ import pytest
 from heated_rod import Rod
 
 import trrbml
-from trrbml.models.hierarchy import hierarchy
-from trrbml.models.linear.full import LinearModel
+from trrbml.models.hierarchy import hierarchy, linear_model
 from trrbml.problem.problem import with_experiment
 from trrbml.schemes.galerkin import Galerkin
 
@@ -45,8 +44,8 @@ def test_on_an_uneven_grid_the_knots_share_one_solve_without_losing_digits():
     edges = np.union1d(rod.knot_times, np.geomspace(1e-4, 1, 60))
     experiment = replace(problem.experiment, output_grid=problem.experiment.scheme)
     problem = with_experiment(problem, experiment.on(Galerkin(edges, 2)))
-    solution = LinearModel(problem, "auto").at(mu)
-    apart = LinearModel(problem, "march").at(mu)
+    solution = linear_model(problem, "auto").at(mu)
+    apart = linear_model(problem, "march").at(mu)
     for index, field in enumerate(solution.output_derivatives()):
         expected = apart.output_derivative(index, apart.sensitivity(index)).dense()
         assert field.dense() == pytest.approx(expected, abs=1e-9)

@@ -167,7 +167,7 @@ def test_a_bound_at_zero_is_left_where_the_slope_there_says_nothing():
 
 
 def test_a_conductivity_that_rounding_swamps_is_not_certified():
-    regions = {"concrete": {"conductivity": 1e12, "capacity": "rho_c", "source": "k"}}
+    regions = {"concrete": {"conductivity": 1e11, "capacity": "rho_c", "source": "k"}}
     result = trrbml.minimize(slab(60, regions=regions), options=trrbml.Options(max_iterations=20))
     assert not result.certified
     assert any("rounding may leave a relative error" in warning for warning in result.warnings)

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -143,23 +144,11 @@ class Enrichment:
                 self.times(_pair(nodes), known.scaled(-1)),
             ]
         )
-        return residual if self._model.initial is None else residual.in_time(self._from_the_start)
-
-    def _from_the_start(self, columns: np.ndarray) -> np.ndarray:
-        """Drop the values at step 0, as nothing acts on a given initial state."""
-        values = self.axis.expand(columns)
-        values[0] = 0
-        return self.axis.coordinates(values)
+        is_steady = self._model.initial is None
+        return residual if is_steady else residual.in_time(partial(without_start, self.axis))
 
     def _field(self, terms: list[VectorTerm], size: int) -> Field:
-        """Return a sum of vectors times profiles on the solution's axis."""
-        inputs, scheme = self._problem._inputs.waveforms, self.axis.rest.scheme
-        time = np.zeros((scheme.steps + 1, len(terms)))
-        for column, (coefficient, _, profile) in zip(time.T, terms, strict=True):
-            scales, hats = zip(*by_knot((coefficient, profile), inputs), strict=True)
-            column[:] = [self._value(scale) for scale in scales] @ sample(hats, inputs, scheme)
-        space = np.reshape([vector for _, vector, _ in terms], (len(terms), size))
-        return Field(self.axis.coordinates(time), space)
+        return on_axis(self._problem, self._solution, terms, size)
 
     def _sensors(self, nodes: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array]:
         """Return what the sensors read of the bubbles, and of the heat that enters at them."""
@@ -233,6 +222,29 @@ class Enrichment:
 
     def _value(self, coefficient: Product) -> float:
         return coefficient.at(self._parameters)
+
+
+def without_start(axis: WithStart, columns: np.ndarray) -> np.ndarray:
+    """Drop the values at step 0, as nothing acts on a given initial state."""
+    if not columns[0].any():
+        return columns
+    first = axis.expand(np.eye(axis.size, 1))
+    first[0] = 0
+    return columns + (axis.coordinates(first) - np.eye(axis.size, 1)) * columns[:1]
+
+
+def on_axis(
+    problem: "MeshProblem", solution: LinearSolution, terms: list[VectorTerm], size: int
+) -> Field:
+    """Return a sum of vectors times profiles on a solution's axis."""
+    axis, parameters = cast(WithStart, solution.axis), problem.box.by_name(solution.mu)
+    inputs, scheme = problem._inputs.waveforms, axis.rest.scheme
+    time = np.zeros((scheme.steps + 1, len(terms)))
+    for column, (coefficient, _, profile) in zip(time.T, terms, strict=True):
+        scales, hats = zip(*by_knot((coefficient, profile), inputs), strict=True)
+        column[:] = [scale.at(parameters) for scale in scales] @ sample(hats, inputs, scheme)
+    space = np.reshape([vector for _, vector, _ in terms], (len(terms), size))
+    return Field(axis.coordinates(time), space)
 
 
 def _pair(matrix: sp.csr_array) -> Pair:

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
-import skfem
-from skfem.helpers import dot, grad
 
+from trrbml._kernels import local_pattern, shape_gradients
 from trrbml.errors import InputError
 from trrbml.fem.elements import reference
 from trrbml.fem.measures import jacobian
@@ -16,20 +15,6 @@ _NUMBERS_AT_ONCE = 500_000
 """A batch of cells has at most this many shape function values, to bound the memory."""
 _FLAT = 1e-12
 """A cell is flat if its measure is below this fraction of the product of its tangents' lengths."""
-
-
-@skfem.BilinearForm
-def _stiffness(u, v, w):  # type: ignore[no-untyped-def]
-    return dot(grad(u), grad(v)) * w.symmetry_weight
-
-
-def _stiffness_along(axis: int) -> skfem.BilinearForm:
-    return skfem.BilinearForm(lambda u, v, w: grad(u)[axis] * grad(v)[axis] * w.symmetry_weight)
-
-
-@skfem.BilinearForm
-def _mass(u, v, w):  # type: ignore[no-untyped-def]
-    return u * v * w.symmetry_weight
 
 
 def symmetry_weight(symmetry: str, radius: np.ndarray) -> np.ndarray:
@@ -46,42 +31,91 @@ def cell_matrices(
 
     With ``by_axis``, there is a stiffness matrix for the conduction along each axis.
     """
-    axes = range(reference(kind).dimension)
-    forms = [_mass, *(map(_stiffness_along, axes) if by_axis else [_stiffness])]
-    return _assembled(forms, points, kind, cells, symmetry)
+    values, _ = reference(kind).shapes(reference(kind).points)
+    products = (values[:, :, None] * values[:, None]).reshape(len(values), -1)
+    for piece, slopes, weights in mapped(points, kind, _in_slabs(points, kind, cells), symmetry):
+        sizes = weights.sum(axis=1, keepdims=True) if slopes.shape[1] == 1 else weights
+        rooted = slopes * np.sqrt(sizes)[:, :, None, None]
+        sides = (
+            np.moveaxis(rooted, 2, 0)
+            if by_axis
+            else [rooted.reshape(len(piece), -1, piece.shape[1])]
+        )
+        entries = [weights @ products, *(_balanced(side.swapaxes(1, 2) @ side) for side in sides)]
+        yield _summed(piece, entries, len(points))
+
+
+def _balanced(local: np.ndarray) -> np.ndarray:
+    """Make the rows of local conduction matrices sum to zero, or rounding would leak heat."""
+    diagonal = np.einsum("cii->ci", local)
+    diagonal[:] = 0
+    diagonal[:] = -(local.reshape(-1, local.shape[1]) @ np.ones(local.shape[1])).reshape(
+        diagonal.shape
+    )
+    return local
 
 
 def advection_matrices(
     points: np.ndarray, kind: str, cells: np.ndarray, symmetry: str, axis: int
 ) -> Iterator[sp.coo_array]:
     """Yield the matrix of a unit flow along an axis, in batches to be summed."""
-    form = skfem.BilinearForm(lambda u, v, w: grad(u)[axis] * v * w.symmetry_weight)
-    return (matrix for (matrix,) in _assembled([form], points, kind, cells, symmetry))
+    values, _ = reference(kind).shapes(reference(kind).points)
+    for piece, slopes, weights in mapped(points, kind, cells, symmetry):
+        entries = values.T @ (weights[:, :, None] * slopes[:, :, axis])
+        yield from _summed(piece, [entries], len(points))
 
 
-def _assembled(
-    forms: list[skfem.BilinearForm], points: np.ndarray, kind: str, cells: np.ndarray, symmetry: str
-) -> Iterator[list[sp.coo_array]]:
+def mapped(
+    points: np.ndarray, kind: str, cells: np.ndarray, symmetry: str
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield batches of cells, with their ``gradients`` and their weights by quadrature point."""
     shape = reference(kind)
+    values, _ = shape.shapes(shape.points)
     for piece in _batches(kind, cells):
-        _check_shapes(kind, points[piece])
-        used, local = np.unique(piece[:, shape.order].T, return_inverse=True)
-        local = local.reshape(-1, len(piece))
-        mesh = skfem.Mesh(
-            np.ascontiguousarray(points[used].T),
-            local,
-            elem=type(shape.element),
-            affine=shape.affine,
-            validate=False,
+        slopes, sizes = gradients(kind, corners := points.take(piece, axis=0))
+        weights = sizes * shape.weights
+        if symmetry != "planar":
+            weights *= symmetry_weight(symmetry, corners[:, :, 0] @ values.T)
+        yield piece, slopes, weights
+
+
+def _in_slabs(points: np.ndarray, kind: str, cells: np.ndarray) -> np.ndarray:
+    """Order the cells along the body, so that a batch shares its nodes and sums to few entries."""
+    if len(cells) * cells.shape[1] * len(reference(kind).weights) <= 4 * _NUMBERS_AT_ONCE:
+        return cells
+    along = points[:, np.argmax(np.ptp(points, axis=0))]
+    slabs = ((along - along.min()) * (255 / (np.ptp(along) or 1))).astype(np.uint8)
+    return np.asarray(cells[np.argsort(slabs[cells[:, 0]], kind="stable")])
+
+
+def _summed(cells: np.ndarray, entries: list[np.ndarray], size: int) -> list[sp.coo_array]:
+    """Add up each array of local matrices. Zeros are left out."""
+    rows, columns, places = local_pattern(np.ascontiguousarray(cells, np.int64), size)
+    found = []
+    for each in entries:
+        used = np.flatnonzero(sums := np.bincount(places, each.ravel(), len(rows)))
+        found.append(sp.coo_array((sums[used], (rows[used], columns[used])), shape=(size, size)))
+    return found
+
+
+def gradients(kind: str, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shape functions' gradients by cell, point, axis and node, and the cells' sizes.
+
+    An affine cell gets one quadrature point only. A degenerate one raises ``InputError``.
+    """
+    shape = reference(kind)
+    _, own = shape.shapes(shape.points[:, :1] if shape.affine else shape.points)
+    slopes, determinants, lengths = shape_gradients(
+        np.ascontiguousarray(corners, float), np.ascontiguousarray(own)
+    )
+    least = _FLAT * lengths
+    valid = (determinants > least).all(axis=1) | (determinants < -least).all(axis=1)
+    if not valid.all():
+        centre = position(corners[np.argmin(valid)].mean(axis=0))
+        raise InputError(
+            f"[mesh]: the {kind} at {centre} is degenerate: it is flat, or folds over itself"
         )
-        basis = skfem.CellBasis(mesh, shape.element, quadrature=(shape.points, shape.weights))
-        node = np.zeros(basis.N, np.int64)
-        node[basis.element_dofs] = used[local]
-        weight = symmetry_weight(symmetry, np.asarray(basis.global_coordinates())[0])
-        yield [
-            sp.coo_array((m.data, (node[m.row], node[m.col])), shape=(len(points),) * 2)
-            for m in (form.assemble(basis, symmetry_weight=weight).tocoo() for form in forms)
-        ]
+    return slopes, np.abs(determinants)
 
 
 def shape_products(points: np.ndarray, kind: str, nodes: np.ndarray, symmetry: str) -> np.ndarray:
@@ -134,15 +168,3 @@ def _tangents(kind: str, corners: np.ndarray) -> np.ndarray:
 def _determinants(tangents: np.ndarray) -> np.ndarray:
     """Return the Jacobian determinants: signed for cells, and positive for facets."""
     return jacobian(np.moveaxis(tangents, -2, 0))
-
-
-def _check_shapes(kind: str, corners: np.ndarray) -> None:
-    tangents = _tangents(kind, corners)
-    determinants = _determinants(tangents)
-    least = _FLAT * np.linalg.norm(tangents, axis=-1).prod(axis=-1)
-    valid = (determinants > least).all(axis=1) | (determinants < -least).all(axis=1)
-    if not valid.all():
-        centre = position(corners[np.argmin(valid)].mean(axis=0))
-        raise InputError(
-            f"[mesh]: the {kind} at {centre} is degenerate: it is flat, or folds over itself"
-        )

@@ -24,6 +24,7 @@ _COORDINATE_ROUNDING = 1e-14
 """This fraction of the largest coordinate is added, for a body far from the origin."""
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 30, 1e-13
 """Newton's method ends after this many steps, or at this step in reference coordinates."""
+_CELLS_AT_ONCE = 50_000
 _PAIRS_AT_ONCE = 20_000
 """At most this many pairs of a point and a cell are tested together, to bound the memory."""
 
@@ -86,10 +87,16 @@ def _candidates(
     mesh: Mesh, cells: np.ndarray, targets: np.ndarray, tolerance: float
 ) -> Iterator[np.ndarray]:
     """Yield rows of (target, cell), for the cells whose padded box holds the target."""
-    low, high = mesh.points[cells[:, 0]], mesh.points[cells[:, 0]]
-    for nodes in cells.T[1:]:
-        np.minimum(low, mesh.points[nodes], out=low)
-        np.maximum(high, mesh.points[nodes], out=high)
+    for first in range(0, len(cells), _CELLS_AT_ONCE):
+        for pairs in _near(mesh, cells[first : first + _CELLS_AT_ONCE], targets, tolerance):
+            yield pairs + np.array([0, first])
+
+
+def _near(
+    mesh: Mesh, cells: np.ndarray, targets: np.ndarray, tolerance: float
+) -> Iterator[np.ndarray]:
+    corners = mesh.points.take(cells.T, axis=0)
+    low, high = corners.min(axis=0), corners.max(axis=0)
     padding = _BULGE * (high - low) + tolerance
     low, high = low - padding, high + padding
     pending = [(np.arange(len(targets)), np.arange(len(cells)))]

@@ -2,9 +2,10 @@
 
 The error is taken to be the change that elements of one order higher would make. On a small mesh
 its equations are solved directly. On a large one they are solved by iteration on the bubbles, which
-needs no factorisation beyond the mesh's own.
+needs no factorisation beyond the mesh's own. A large first-order mesh is left to ``recovery``.
 """
 
+import copy
 from collections import deque
 from dataclasses import replace
 from typing import TYPE_CHECKING, cast
@@ -15,10 +16,12 @@ from scipy.linalg import schur
 
 from trrbml._kernels import substitute
 from trrbml.errors import InputError, NotDefiniteError
+from trrbml.fem import recovery
 from trrbml.fem.enrichment import Enrichment
-from trrbml.linalg.field import Field
+from trrbml.linalg.field import Field, total
+from trrbml.linalg.orthogonal import Basis
+from trrbml.models.hierarchy import linear_model
 from trrbml.models.linear.assembled import FullSystem
-from trrbml.models.linear.full import LinearModel
 from trrbml.models.linear.solution import LinearSolution
 from trrbml.problem.terms import MatrixTerms, Semidefinite
 from trrbml.schemes.start import WithStart
@@ -48,12 +51,30 @@ _KEPT_STEPS = 2
 """Each step is made orthogonal to so many earlier ones. The equations are nearly symmetric."""
 
 
-def mesh_error(problem: "MeshProblem", mu: np.ndarray) -> dict[int, np.ndarray]:
+def mesh_error(
+    problem: "MeshProblem", mu: np.ndarray, known: object = None
+) -> dict[int, np.ndarray]:
     """Return, for each output with readings, how a much finer mesh would change it at them.
 
-    Raises ``InputError`` with a clause that says why, where there is no estimate.
+    ``known`` is the full model's solution, if there is one already. Raises ``InputError`` with a
+    clause that says why, where there is no estimate.
     """
-    solution = LinearModel(problem, "auto", once=True).at(mu, _STATE_TOLERANCE)
+    if not isinstance(known, LinearSolution):
+        known = linear_model(problem, "auto", once=True).at(mu, _STATE_TOLERANCE)
+    changes = (
+        recovery.recovered_error(problem, known)
+        if recovery.suits(problem)
+        else _by_bubbles(problem, known)
+    )
+    return {
+        series.output: series.sampling @ changes[:, series.output]
+        for series in problem.experiment.observations.series()
+    }
+
+
+def _by_bubbles(problem: "MeshProblem", solution: LinearSolution) -> np.ndarray:
+    solution = copy.copy(solution)
+    solution.primal = _truncated(solution.primal)
     enrichment, dimension = Enrichment(problem, solution), problem._model.mesh.dimension
     count, groups, error = enrichment.load.shape[1], enrichment.groups, None
     if np.bincount(groups[groups >= 0]).max(initial=0) > (most := _MOST_BUBBLES[dimension]):
@@ -62,11 +83,16 @@ def mesh_error(problem: "MeshProblem", mu: np.ndarray) -> dict[int, np.ndarray]:
         error = _Iteration(enrichment, solution).solve()
     if error is None and count > most:
         raise InputError("the estimate of its error does not converge")
-    changes = enrichment.outputs(*(error or _solved_directly(enrichment, solution)))
-    return {
-        series.output: series.sampling @ changes[:, series.output]
-        for series in problem.experiment.observations.series()
-    }
+    return enrichment.outputs(*(error or _solved_directly(enrichment, solution)))
+
+
+def _truncated(state: Field) -> Field:
+    """Drop the functions of time that only an accuracy beyond this estimate's has needed."""
+    state, functions = state.orthonormal_in_time(), Basis(state.shape[1])
+    later = state.in_time(lambda columns: columns[1:]).compact()
+    weights = functions.absorb(later.space.copy(), relative=_STATE_TOLERANCE / 10)
+    time = np.pad(weights if later.time is None else later.time @ weights, ((1, 0), (0, 0)))
+    return total([Field(np.eye(len(time), 1), state.rows(slice(1))), Field(time, functions.rows)])
 
 
 def _solved_directly(enrichment: Enrichment, solution: LinearSolution) -> tuple[Field, Field]:
@@ -90,7 +116,9 @@ class _Equations:
         terms = solution.system.terms
         m, a = (MatrixTerms("", [(1.0, Semidefinite(x))], terms.box) for x in (mass, stiffness))
         # The sources stay for their profiles alone, by which the system chooses its own axis.
-        system = FullSystem(replace(terms.experiment, mass=m, stiffness=a), terms.box, "auto", True)
+        system = FullSystem(
+            replace(terms.experiment, mass=m, stiffness=a), terms.box, "direct", True
+        )
         self._outer, self._inner = (cast(WithStart, t.axis) for t in (terms, system.terms))
         try:
             self._solver = system.solver(system.terms.values(solution.mu))

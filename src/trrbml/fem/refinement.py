@@ -110,9 +110,11 @@ class Refiner:
             raise refiner._failure(probe, total * _MARGIN, "refinement lowers it too slowly")
         return self._problem
 
-    def errors(self, mu: np.ndarray) -> dict[str, GridError | str]:
-        estimates = {"time": self._time_error} if self._grids.adaptive else {}
-        estimates |= {"mesh": self._mesh_error} if self._problem.mesh else {}
+    def errors(self, mu: np.ndarray, solution: object = None) -> dict[str, GridError | str]:
+        estimates: dict[str, Callable[[np.ndarray], GridError]] = (
+            {"time": self._time_error} if self._grids.adaptive else {}
+        )
+        estimates |= {"mesh": partial(self._mesh_error, solution)} if self._problem.mesh else {}
         found: dict[str, GridError | str] = {}
         for name, estimate in estimates.items():
             try:
@@ -252,7 +254,7 @@ class Refiner:
         probe, changes = self._estimate(mu, at_steps=False)
         return GridError(probe.by_sensor(changes[_TIME]), automatic=True)
 
-    def _mesh_error(self, mu: np.ndarray) -> GridError:
+    def _mesh_error(self, solution: object, mu: np.ndarray) -> GridError:
         block, grading = self._block, self._grids.grading
         if block and self._grids.has_automatic_mesh:
             probe, changes = self._estimate(mu, at_steps=False)
@@ -262,7 +264,7 @@ class Refiner:
             estimate = (
                 self._by_subdivision
                 if self._model.beyond_linear
-                else partial(mesh_error, self._problem)
+                else partial(mesh_error, self._problem, known=solution)
             )
             return GridError(estimate(mu), automatic=False)
         probe = self._probe(mu, False, simulate(self._problem, mu))

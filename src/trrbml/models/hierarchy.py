@@ -9,15 +9,17 @@ from trrbml.errors import InputError, suggestion
 from trrbml.models.general.model import GeneralModel
 from trrbml.models.joint import JointHierarchy
 from trrbml.models.kernel import KernelInterpolation
+from trrbml.models.linear.assembled import FullSystem
 from trrbml.models.linear.full import LinearModel
-from trrbml.models.linear.reduced import ReducedBasis
+from trrbml.models.linear.iterative import IterativeModel
 from trrbml.models.protocol import Course, ExperimentModel, Hierarchy, Workers, without_bounds
 from trrbml.models.remote import RemoteModel, remote_passes
+from trrbml.problem.experiment import Experiment
 from trrbml.problem.general import GeneralExperiment
 from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
 
-SOLVERS = ("auto", "march", "krylov")
+SOLVERS = ("auto", "march", "krylov", "multigrid")
 
 
 def check_solver(solver: str) -> None:
@@ -51,17 +53,26 @@ def _tiers(
         return Hierarchy(
             general, partial(_refuse, reason), KernelInterpolation, general.course, reason
         )
-    full = RemoteModel(problem, solver, workers, slot) if workers else LinearModel(problem, solver)
+    full = linear_model(problem, solver)
+    if workers and not isinstance(full, IterativeModel):  # That one's basis cannot travel.
+        full = RemoteModel(problem, full.system, workers, slot)
     if not lazily:
-        _ = full.system.misfit
-    return Hierarchy(full, partial(ReducedBasis, full), KernelInterpolation, full.course)
+        full.prepare_fit()
+    return Hierarchy(full, full.reduce, KernelInterpolation, full.course)
+
+
+def linear_model(problem: Problem, solver: str, once: bool = False) -> LinearModel:
+    """Set up the full model of a linear experiment, with the solver that suits it."""
+    assert isinstance(problem.experiment, Experiment)
+    system = FullSystem(problem.experiment, problem.box, solver, once)
+    return (IterativeModel if system.kind == "multigrid" else LinearModel)(problem, system)
 
 
 def _general(problem: Problem, solver: str) -> GeneralModel:
     assert isinstance(problem.experiment, GeneralExperiment)
-    if solver == "krylov":
+    if solver in ("krylov", "multigrid"):
         raise InputError(
-            'solver: "krylov" needs linear, symmetric equations with constant coefficients, but '
+            f'solver: "{solver}" needs linear, symmetric equations with constant coefficients, but '
             f'{problem.experiment.equations.reason}; use "auto"'
         )
     return GeneralModel(problem)
@@ -76,7 +87,7 @@ def experiment_model(problem: Problem, solver: str, once: bool = False) -> Exper
     check_solver(solver)
     if isinstance(problem.experiment, GeneralExperiment):
         return _general(problem, solver)
-    return LinearModel(problem, solver, once)
+    return linear_model(problem, solver, once)
 
 
 def solver_again(problem: Problem, solver: str, default: str = "auto") -> str:
@@ -86,7 +97,7 @@ def solver_again(problem: Problem, solver: str, default: str = "auto") -> str:
     experiments of a joint problem may have had different solvers.
     """
     uniform = all(part.problem.experiment.scheme.uniform for part in parts(problem))
-    return solver if uniform and solver in SOLVERS else default
+    return solver if solver == "multigrid" or (uniform and solver in SOLVERS) else default
 
 
 def simulate(problem: Problem, mu: np.ndarray, chosen: list[int] | slice = slice(None)) -> Course:

@@ -134,7 +134,10 @@ class JointFullModel(JointModel[FullModel]):
     ) -> None:
         super().__init__(parts, members, workers)
         self.solver = " and ".join(sorted({member.solver for member in members}))
-        self.backend = " and ".join(sorted({member.backend for member in members}))
+
+    @property
+    def backend(self) -> str:
+        return " and ".join(sorted({member.backend for member in self.members}))
 
 
 class JointBounds(_Sum[_Bounds]):

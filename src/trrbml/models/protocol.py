@@ -12,6 +12,7 @@ import numpy as np
 
 from trrbml.linalg.field import Field
 from trrbml.problem.coordinates import Coordinates
+from trrbml.problem.problem import Problem
 from trrbml.problem.refinement import Course as Course
 from trrbml.problem.trajectory import Trajectory
 from trrbml.schemes.protocol import FULL_ACCURACY as FULL_ACCURACY
@@ -127,7 +128,10 @@ class FullModel(Model, Protocol):
     """The top tier, which the others approximate."""
 
     solver: str
-    backend: str
+
+    @property
+    def backend(self) -> str:
+        """The library that factorises, or that builds the multigrid hierarchies."""
 
 
 class ExperimentModel(FullModel, Protocol):
@@ -149,6 +153,23 @@ class ExperimentModel(FullModel, Protocol):
 
     def output_derivatives(self, mu: np.ndarray) -> np.ndarray:
         """Return their derivatives, with a last axis for the parameters."""
+
+
+class Local(Protocol):
+    """One experiment's model at and around its fitted parameters, as the errors need it."""
+
+    is_exact: bool
+    """Whether ``varied`` gives full models. If not, only their differences are accurate."""
+
+    @property
+    def solution(self) -> ExperimentSolution:
+        """The full model's solution."""
+
+    def linearise(self) -> Linearisation:
+        """Return the outputs, with derivatives that are as accurate as an error needs."""
+
+    def varied(self, problem: Problem) -> ExperimentModel:
+        """Return a model for the same matrices with another time grid, start or sensors."""
 
 
 class ErrorBounds(Protocol):

@@ -26,11 +26,11 @@ from trrbml.solvers.threads import one_blas_thread
 class RemoteModel(LinearModel):
     """A ``LinearModel`` that leaves its factorisations and solves to the ``workers``."""
 
-    def __init__(self, problem: Problem, solver: str, workers: Workers, slot: int) -> None:
-        super().__init__(problem, solver)
+    def __init__(self, problem: Problem, system: FullSystem, workers: Workers, slot: int) -> None:
+        super().__init__(problem, system)
         # The workers get this very basis in time, as another machine might compute a rotated one.
         system = copy.copy(self.system)
-        del system.family  # Its analysis of the pattern cannot be pickled, and is soon repeated.
+        vars(system).pop("family", None)  # Its analysis cannot be pickled, and is soon repeated.
         self._run, self._system = partial(workers.run, slot), workers.share(_SharedSystem(system))
 
     def at(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> LinearSolution:

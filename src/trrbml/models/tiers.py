@@ -78,19 +78,21 @@ class FullOrderModel:
     ----------
     problem : Problem
         The problem to solve.
-    solver : {"auto", "march", "krylov"}
+    solver : {"auto", "march", "krylov", "multigrid"}
         "march" steps through time. "krylov" finds all steps at once, in a Krylov space and a basis
-        in time. Both give the same solution, and "auto" picks the cheaper. A problem that is
-        nonlinear, unsymmetric or has coefficients that vary in time always marches.
+        in time. "multigrid" needs no factorisation, and suits large solids. All give the same
+        solution, and "auto" picks the cheapest. A problem that is nonlinear, unsymmetric or has
+        coefficients that vary in time always marches.
 
     Attributes
     ----------
     problem : Problem
         The problem.
     solver : str
-        The solver that runs: "march" or "krylov".
+        The solver that runs: "march", "krylov" or "multigrid".
     backend : str
         The library that factorises: "cholmod" or "superlu", or "band" for a narrow general model.
+        Multigrid has "pyamg".
 
     Examples
     --------

@@ -16,7 +16,7 @@ class Options:
 
     Parameters
     ----------
-    solver : {"auto", "march", "krylov"}
+    solver : {"auto", "march", "krylov", "multigrid"}
         The solver of the `FullOrderModel`.
     tolerance : float
         The relative accuracy of the parameters; without `scaled`, the paper's tau. Subproblems

@@ -13,9 +13,8 @@ from trrbml.posterior.outcome import Posterior
 from trrbml.posterior.progress import Progress
 from trrbml.posterior.solved import Solvers
 from trrbml.posterior.space import Space
-from trrbml.runs.result import Result, assessed_problem
+from trrbml.runs.result import Result, linearised_fit
 from trrbml.solvers.threads import one_blas_thread
-from trrbml.uncertainty.fit import Fit
 
 _CHOICES = {"tier": ("auto", "fom", "rb", "ml"), "noise": ("auto", "white")}
 _BYTES_PER_DRAW = 200
@@ -78,7 +77,7 @@ def sample(
     _check(result, draws, seed, tier=tier, noise=noise)
     progress = Progress()
     with one_blas_thread():
-        fit = Fit(assessed_problem(result), result.x, result.solver)
+        fit = linearised_fit(result)
         space = Space(fit.problem, fit.mu, fit.prior_variance)
         check_memory("draws", float(_BYTES_PER_DRAW * draws * space.size))
         likelihoods = [likelihood(each, space, noise == "white") for each in fit.experiments]

@@ -49,8 +49,11 @@ class Refinement(Protocol):
         solved it already. If the tolerance cannot be met, it raises ``InputError``.
         """
 
-    def errors(self, mu: np.ndarray) -> dict[str, GridError | str]:
-        """Return the errors from the "mesh" and an adaptive "time" grid, or why one is unknown."""
+    def errors(self, mu: np.ndarray, solution: object = None) -> dict[str, GridError | str]:
+        """Return the errors from the "mesh" and an adaptive "time" grid, or why one is unknown.
+
+        The full model's ``solution`` at ``mu`` may spare a solve.
+        """
 
     def describe(self) -> dict[str, str]:
         """Return a phrase for the "time" grid and one for the "mesh"."""

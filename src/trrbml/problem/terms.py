@@ -1,12 +1,14 @@
 """Affine sums of matrices and of sources, held as data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from trrbml.errors import InputError, NotDefiniteError
+from trrbml.linalg.symmetric import SparseSymmetric
 from trrbml.problem import checks
 from trrbml.problem.coefficients import Weights, weight
 from trrbml.problem.parameters import Box
@@ -41,6 +43,14 @@ class MatrixTerms:
         self.weights = Weights(labelled, box)
         self.signs = np.array(signs)
         """The sign of each semidefinite matrix, and 0 for an indefinite one."""
+
+    @cached_property
+    def compiled(self) -> list[SparseSymmetric]:
+        """The matrices in the form that the kernels multiply with."""
+        return [SparseSymmetric(matrix) for matrix in self.matrices]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "compiled"}
 
     def combine(self, weights: np.ndarray) -> sp.csr_array:
         return sum(w * matrix for w, matrix in zip(weights, self.matrices, strict=True))

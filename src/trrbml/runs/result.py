@@ -4,7 +4,7 @@ import copy
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 
 from trrbml.errors import InputError
+from trrbml.models.protocol import Local
 from trrbml.optimize.history import Step
 from trrbml.problem.problem import Problem
-from trrbml.runs import tables
+from trrbml.runs import latest, tables
 from trrbml.runs.atomic import replacing
 from trrbml.runs.revisions import on_finer_grids
 from trrbml.solvers.threads import one_blas_thread
 from trrbml.uncertainty.assessment import LATER_ENTRIES, Assessment, assess, stated_entries
+from trrbml.uncertainty.fit import Fit
 from trrbml.uncertainty.histories import FittedHistory
 
 FORMAT = "trrbml result"
@@ -47,8 +49,9 @@ class Result:
     printing a result gives a table of the parameters with their standard errors.
 
     The errors, the warnings, ``rms`` and ``grid`` are computed together when one is first used, or
-    when the result is printed, saved or pickled. That takes one full solve for each parameter, two
-    for each uncertain constant, some forty for each noisy input, and a few for the checks.
+    when the result is printed, saved or pickled. That takes a few solves, two more for each
+    uncertain constant, and some forty for each noisy input. On a large problem, ask for them before
+    the next fit: they then come from this one's reduced basis, at far less cost.
 
     Attributes
     ----------
@@ -83,9 +86,9 @@ class Result:
     method : str
         The optimisation method that ran.
     solver : str
-        The solver in time that ran: "march" or "krylov".
+        The solver that ran: "march", "krylov" or "multigrid".
     backend : str
-        The sparse factorisation that ran: "cholmod", "superlu" or "band".
+        The sparse factorisation that ran: "cholmod", "superlu" or "band"; "pyamg" if none did.
     problem : Problem or None
         The problem, on the grids that the fit chose; None in a result that was loaded or unpickled.
     stderr : dict of str to float
@@ -247,7 +250,11 @@ class Result:
             if self.problem is None:
                 notes.append("The errors are unknown, as this result is without its problem.")
                 return Assessment.undetermined(tuple(self.parameters), notes)
-            self._assessment = assess(assessed_problem(self), self.x, self.solver, notes)
+            problem = assessed_problem(self)
+            self._assessment, fit = assess(
+                problem, self.x, self.solver, notes, _kept(self, problem)
+            )
+            latest.keep(self, "fit", fit)
         return self._assessment
 
     def keys(self) -> list[str]:
@@ -347,6 +354,20 @@ class Result:
 
     def _tables(self) -> list[tables.Table]:
         return tables.result_tables(self, _MAX_SENSORS_PRINTED)
+
+
+def linearised_fit(result: Result) -> Fit:
+    """Return the residuals, the sensitivities and the noise behind a result's errors."""
+    if (fit := latest.find(result, "fit")) and np.array_equal(fit.mu, result.x):
+        return fit
+    problem = assessed_problem(result)
+    return Fit(problem, result.x, result.solver, _kept(result, problem))
+
+
+def _kept(result: Result, problem: Problem) -> Sequence[Local | None]:
+    """Return what the fit has left of its models, if they are for this problem and point."""
+    own, x, models = latest.find(result, "models") or (None, (), ())
+    return models if own is problem and np.array_equal(x, result.x) else ()
 
 
 def assessed_problem(result: Result) -> Problem:

@@ -8,6 +8,7 @@ import numpy as np
 
 from trrbml.errors import InputError, NotDefiniteError
 from trrbml.models.hierarchy import hierarchy, solver_again
+from trrbml.models.local import kept
 from trrbml.models.protocol import FULL_ACCURACY, Workers
 from trrbml.optimize.history import Step
 from trrbml.optimize.methods import find_method
@@ -16,7 +17,7 @@ from trrbml.optimize.options import Options
 from trrbml.optimize.smoothing import Smoother
 from trrbml.problem.problem import Problem
 from trrbml.problem.roughness import chosen_weights, with_chosen_weights
-from trrbml.runs import revisions
+from trrbml.runs import latest, revisions
 from trrbml.runs.checkpoint import Saved
 from trrbml.runs.result import MESSAGES, Result
 from trrbml.solvers.threads import one_blas_thread
@@ -41,6 +42,7 @@ class Run:
         began: float,
         workers: Workers | None = None,
     ) -> None:
+        latest.release()
         self._method, self._options, self._began = method, options, began
         self._stopped, self._reason = False, ""
         self._workers, self._revises = workers, not revisions.is_held(problem)
@@ -105,7 +107,7 @@ class Run:
         if not converged:
             point.solution.refine(FULL_ACCURACY, FULL_ACCURACY)
         fun, jac = point.value, point.jacobian
-        return Result(
+        result = Result(
             x=np.array(point.mu),
             fun=fun,
             jac=jac,
@@ -123,6 +125,9 @@ class Run:
             backend=tiers.models.full.backend,
             problem=with_chosen_weights(problem, tiers.roughness.weights),
         )
+        models = kept(point.solution, vars(tiers).get("surrogate"))
+        latest.keep(result, "models", (result.problem, result.x.copy(), models))
+        return result
 
     def _new_optimiser(self, solver: str = "") -> Optimiser:
         began, problem = time.perf_counter(), self.problem

@@ -6,7 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml.errors import NotDefiniteError
+from trrbml.solvers import fill
 from trrbml.solvers.cholesky import Cholesky, MatrixFamily
+from trrbml.solvers.multigrid import Multigrid
 
 _ROUNDING_SLACK = 1e-12
 """An eigenvalue that is negative by this share of the diagonal counts as a rounded zero."""
@@ -17,6 +19,8 @@ _LANCZOS_TOLERANCE = 1e-4
 _LANCZOS_SAFETY_FACTOR = 1.01
 """Lanczos approaches the largest eigenvalue from below, so its estimate is raised by a hundred
 times its tolerance."""
+_LEAST_SLACK, _CONVERGED = 1e-9, 1e-6
+"""An iteration needs this much slack against rounding, and must reduce its residual so far."""
 
 
 def is_semidefinite(matrix: sp.csr_array, slack: float = _ROUNDING_SLACK) -> bool:
@@ -31,14 +35,29 @@ def is_semidefinite(matrix: sp.csr_array, slack: float = _ROUNDING_SLACK) -> boo
     support = np.flatnonzero(sums)
     if np.any(diagonal[support] <= 0):
         return False
-    family = MatrixFamily(
-        [matrix[support][:, support], sp.diags_array(diagonal[support], format="csr")]
-    )
+    matrix = matrix if len(support) == len(sums) else matrix[support][:, support]
+    pair = matrix, sp.diags_array(diagonal[support], format="csr")
     try:
-        family.factorise(np.array([1.0, slack]))
+        if not (fill.width([matrix]) > fill.WIDE and _converges(*pair, max(slack, _LEAST_SLACK))):
+            MatrixFamily(pair).factorise(np.array([1.0, slack]))
     except NotDefiniteError:
         return False
     return True
+
+
+def _converges(matrix: sp.csr_array, diagonal: sp.csr_array, slack: float) -> bool:
+    """Test definiteness without a factorisation, by conjugate gradients on a random load.
+
+    They cannot remove the load's part along a negative eigenvector without meeting a negative
+    curvature, which raises ``NotDefiniteError``. If they are just slow, nothing is known.
+    """
+    load = np.random.default_rng(0).standard_normal((1, matrix.shape[0])) * np.sqrt(diagonal.data)
+    is_mass_like = bool(matrix.data.min() >= 0)
+    for recipe, most in [(None, 40)] * is_mass_like + [(0, 150)]:
+        multigrid = Multigrid(matrix, diagonal, slack, recipe)
+        if multigrid.solve(load, np.array([slack]), _CONVERGED, most)[1][0] < most:
+            return True
+    return False
 
 
 def relative_norm(multiply: Callable[[np.ndarray], np.ndarray], factor: Cholesky) -> float:

@@ -1,5 +1,6 @@
 """Standard errors and warnings for a fitted point, from the full model's sensitivities."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from trrbml.errors import InputError
+from trrbml.models.protocol import Local
 from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
 from trrbml.solvers.threads import one_blas_thread
@@ -59,13 +61,18 @@ def stated_entries(problem: Problem, mu: np.ndarray) -> dict[str, Any]:
 
 
 @one_blas_thread()
-def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> Assessment:
-    """Find the errors of the parameters ``mu``, and the warnings that follow ``notes``."""
+def assess(
+    problem: Problem, mu: np.ndarray, solver: str, notes: list[str], kept: Sequence[Local | None]
+) -> tuple[Assessment, Fit | None]:
+    """Find the errors of the parameters ``mu``, and the warnings that follow ``notes``.
+
+    ``kept`` has what the fit has left of each experiment's models, if anything.
+    """
     notes, stated = list(notes), stated_entries(problem, mu)
     for part in parts(problem):
         notes += map(part.label, getattr(part.problem, "lasting_warnings", ()))
     try:
-        fit = Fit(problem, mu, solver)
+        fit = Fit(problem, mu, solver, kept)
         if not np.array_equal(fit.limit, mu):
             # Far out on a plateau, a step points to the bound too. There J is higher, if any.
             with suppress(InputError):
@@ -76,7 +83,7 @@ def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> A
         stated["histories"] = fitted_histories(problem.box, mu, np.full(len(mu), np.inf))
         stated["intervals"] = ranges(problem)
         stated["budget"] = {name: {NOISE: np.inf} for name in stated["intervals"]}
-        return Assessment.undetermined(problem.box.names, notes, **stated)
+        return Assessment.undetermined(problem.box.names, notes, **stated), None
     rms, summaries = dict[str, float](), dict[str, dict[str, Any]]()
     misfits, coarse = list[str](), list[str]()
     for experiment in fit.experiments:
@@ -91,4 +98,4 @@ def assess(problem: Problem, mu: np.ndarray, solver: str, notes: list[str]) -> A
     stated["histories"] = fitted_histories(problem.box, mu, fit.stderr)
     stated["budget"] = fit.budget()
     stated["intervals"] = intervals(fit, stated["budget"])
-    return Assessment(stderr, fit.correlation, notes, rms, summaries, **stated)
+    return Assessment(stderr, fit.correlation, notes, rms, summaries, **stated), fit

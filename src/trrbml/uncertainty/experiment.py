@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from trrbml.models.hierarchy import experiment_model
+from trrbml.models.local import local
+from trrbml.models.protocol import Local
 from trrbml.models.spikes import spike_loss
 from trrbml.problem.parts import Part, states_noise
 from trrbml.problem.roughness import Roughness
@@ -26,10 +27,7 @@ _FARTHEST = 4.0
 
 
 class ExperimentFit:
-    """One experiment's residuals and sensitivities, unweighted and by its own parameters.
-
-    It keeps only small arrays, so that the next model has room.
-    """
+    """One experiment's residuals and sensitivities, unweighted and by its own parameters."""
 
     def __init__(
         self,
@@ -38,21 +36,24 @@ class ExperimentFit:
         solver: str,
         roughness: Roughness,
         sigmas: Mapping[str, float],
+        kept: Local | None,
     ) -> None:
-        """``sigmas`` are those of the whole problem's uncertain constants."""
+        """``sigmas`` are those of all uncertain constants. ``kept`` is what the fit has left."""
         problem, mu = part.problem, all_mu[part.places]
         observations = problem.experiment.observations
         # Any solver gives the same solution, and "auto" is never slower than marching.
-        repeats = solver == "krylov" and problem.experiment.scheme.uniform
+        repeats = solver == "multigrid" or (
+            solver == "krylov" and problem.experiment.scheme.uniform
+        )
         self.part, self.mu, self.solver = part, mu, solver if repeats else "auto"
-        solution = experiment_model(problem, self.solver).at(mu)
+        self.local = kept or local(problem, mu, self.solver)
         self._smoothing: Smoothing | None = None
         if roughness and (own := roughness.matrix[np.ix_(part.places, part.places)]).any():
             score = roughness.gradient(all_mu)[part.places] / 2
             self._smoothing = Smoothing(own / part.weight, score / part.weight)
         is_field = fields.suits(observations) and not problem.box.histories
         kind = fields.FieldEvidence if is_field else SensorEvidence
-        linear = solution.linearise()
+        linear, solution = self.local.linearise(), self.local.solution
         self._relaxation = linear.relaxation
         self.evidence: Evidence = kind(observations, linear)
         self.spike_loss = spike_loss(observations, linear) if problem.box.histories else 0.0
@@ -78,7 +79,7 @@ class ExperimentFit:
         if error > _ROUGH and error**2 * self.squared_outputs > self.noise_variance:
             self.warnings.append(wording.cancelled(error))
 
-        del solution, linear
+        del linear
         self.effects, uncounted = constant_effects(problem, mu, self.sensors, sigmas)
         """How one sigma of each constant changes the residuals."""
         self.warnings += uncounted
@@ -117,7 +118,7 @@ class ExperimentFit:
         if root is not None and self._smoothing:
             root = seen_directions(root, self.evidence.gram)
         self.misfit = Misfit(
-            self.part.problem, self.mu, self.evidence, root, self._mismatches, self._relaxation
+            self.part.problem, self.local, self.evidence, root, self._mismatches, self._relaxation
         )
 
     def beyond_own_step(self, move: np.ndarray) -> np.ndarray:

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 
 import numpy as np
 
+from trrbml.models.protocol import Local
 from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
 from trrbml.problem.roughness import NoiseLevel, Roughness, chosen_weights, unpenalised
@@ -39,14 +41,19 @@ class Fit:
     whose second term is the bias of the smoothing (Wahba, 1983; Nychka, 1988).
     """
 
-    def __init__(self, problem: Problem, mu: np.ndarray, solver: str) -> None:
+    def __init__(
+        self, problem: Problem, mu: np.ndarray, solver: str, kept: Sequence[Local | None] = ()
+    ) -> None:
+        """``kept`` has what the fit has left of each experiment's models, if anything."""
         self.problem, self.mu, self.names, box = problem, mu, problem.box.names, problem.box
         self.box, self._roughness = box, Roughness(box, chosen_weights(problem))
         self.experiments: list[ExperimentFit] = []
         sigmas = problem.quantities.sigmas
-        for part in parts(problem):
+        for part, own in zip_longest(parts(problem), kept):
             with part.naming():
-                self.experiments.append(ExperimentFit(part, mu, solver, self._roughness, sigmas))
+                self.experiments.append(
+                    ExperimentFit(part, mu, solver, self._roughness, sigmas, own)
+                )
         self._data_gram = self._spread(lambda each: each.evidence.gram)
         self.gram = self._data_gram + self._roughness.matrix
         self.gradient = self._spread(lambda each: each.gradient) + self._roughness.gradient(mu)

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from trrbml.errors import InputError
-from trrbml.models.hierarchy import experiment_model, simulate
+from trrbml.models.hierarchy import simulate
 from trrbml.problem.parameters import Box
 from trrbml.problem.problem import Problem, refined, refinement
 from trrbml.problem.refinement import GridError
@@ -55,7 +55,7 @@ class GridCheck:
         self._noisier = experiment.inputs.noisier()
         if problem.experiment.scheme.uniform:
             self._check_step(has_file=grids is not None)
-        errors = grids.errors(experiment.mu) if grids else {}
+        errors = grids.errors(experiment.mu, experiment.local.solution) if grids else {}
         noisier = [_pulls(other, experiment.mu) for other in self._noisier if errors]
         for name, error in errors.items():
             if isinstance(error, str):
@@ -90,11 +90,12 @@ class GridCheck:
         is_own = problem is experiment.part.problem
 
         def gradient(of: Problem) -> np.ndarray:
-            model = experiment_model(of, experiment.solver)
+            model = experiment.local.varied(of)
             return model.at(mu, model.checking_tolerance).gradient
 
         if not finer.box.histories:
-            return gradient(finer) - (experiment.gradient if is_own else gradient(problem))
+            is_known = is_own and experiment.local.is_exact
+            return gradient(finer) - (experiment.gradient if is_known else gradient(problem))
         # Weakly fixed knots would magnify the second-order change of the sensitivities.
         values, sampling = simulate(finer, mu).values, finer.experiment.scheme.sampling
         sensors = experiment.sensors if is_own else linearised(problem, mu)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml.errors import InputError
-from trrbml.models.hierarchy import simulate
+from trrbml.models.protocol import Local
 from trrbml.problem.experiment import Experiment
 from trrbml.problem.losses import DEVIATIONS_PER_MEDIAN, scatter
 from trrbml.problem.problem import Problem, with_experiment
@@ -38,7 +38,7 @@ class Misfit:
     def __init__(
         self,
         problem: Problem,
-        mu: np.ndarray,
+        local: Local,
         evidence: Evidence,
         root: np.ndarray | None,
         mismatches: list[Mismatch],
@@ -65,7 +65,7 @@ class Misfit:
             elif burst := _burst(sensor, evidence.least_visible(sensor)):
                 self._bursts.append((sensor.name, experiment.start + burst[0], burst[1]))
         if root is not None and any(evidence.is_resolved(sensor) for sensor in sensors):
-            relaxation = _relaxation(problem, mu) if relaxation is None else relaxation
+            relaxation = _relaxation(problem, local) if relaxation is None else relaxation
             self._diagnosis = diagnose(sensors, root, relaxation, bool(mismatches))
         if experiment.observations.operator.from_start:
             self._first = [
@@ -158,7 +158,7 @@ def _burst(sensor: Sensor, least: float) -> tuple[float, float] | None:
     return float(sensor.times[sizes.argmax()]), float(sizes.max() / max(usual, 1e-300))
 
 
-def _relaxation(problem: Problem, mu: np.ndarray) -> np.ndarray | None:
+def _relaxation(problem: Problem, local: Local) -> np.ndarray | None:
     """Return the outputs of a body that starts at one everywhere, and has no inputs."""
     experiment, box = problem.experiment, problem.box
     assert isinstance(experiment, Experiment)
@@ -180,6 +180,7 @@ def _relaxation(problem: Problem, mu: np.ndarray) -> np.ndarray | None:
         observations=replace(observations, operator=operator, tables=()),
     )
     try:
-        return simulate(with_experiment(problem, relaxing), mu).values
+        model = local.varied(with_experiment(problem, relaxing))
+        return model.course(model.at(local.solution.mu, model.checking_tolerance)).values
     except InputError:  # There is no memory for it.
         return None

@@ -130,7 +130,7 @@ def taylor_test(problem: Problem, mu: Any = None, *, solver: str = "auto") -> Ta
     mu : array_like or mapping, optional
         The point to test, in order or by name. The default is an uneven point inside the bounds,
         since round values such as 0 and 1 hide mistakes. No step leaves the bounds.
-    solver : {"auto", "march", "krylov"}
+    solver : {"auto", "march", "krylov", "multigrid"}
         The solver of the `FullOrderModel`.
 
     Returns

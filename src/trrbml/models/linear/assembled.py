@@ -8,11 +8,10 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from trrbml.errors import NotDefiniteError
-from trrbml.linalg.symmetric import SparseSymmetric
 from trrbml.models import data
 from trrbml.models.linear.choice import choose_solver
 from trrbml.models.linear.system import System, Terms, Thetas, changes
-from trrbml.models.protocol import Misfit
+from trrbml.models.protocol import FULL_ACCURACY, Misfit
 from trrbml.problem.coefficients import Weights
 from trrbml.problem.experiment import Experiment
 from trrbml.problem.parameters import Box
@@ -26,6 +25,8 @@ from trrbml.schemes.windows import WindowSolver
 from trrbml.solvers.cholesky import MatrixFamily
 from trrbml.solvers.protocol import LinearSolver
 
+FINEST = 1e-9
+"""Multigrid is asked for no relative error below this, as each digit costs basis vectors."""
 _PENALTY = 1e4
 """A row is held where terms without negative entries outweigh all its others by this factor."""
 _SHIFT_SHARE = 0.3
@@ -37,8 +38,7 @@ class FullSystem(System):
 
     def __init__(self, experiment: Experiment, box: Box, solver: str, once: bool) -> None:
         self._groups = mass, stiffness = experiment.mass, experiment.stiffness
-        self.mass = [SparseSymmetric(matrix) for matrix in mass.matrices]
-        self.stiffness = [SparseSymmetric(matrix) for matrix in stiffness.matrices]
+        self.mass, self.stiffness = mass.compiled, stiffness.compiled
         self.observe = experiment.observations.operator.matrices
         loads, direct = _with_initial_state(experiment, box)
         self.loads = loads.vectors
@@ -46,7 +46,9 @@ class FullSystem(System):
         if not box.histories:
             profiles = changes(experiment, loads) + [b[1:] - b[0] * unit for b in direct.profiles]
         self.kind, axis = choose_solver(experiment, box, profiles, solver, once)
-        self.iterative = self.kind == "krylov"
+        self.iterative = self.kind in ("krylov", "multigrid")
+        self.accuracy = FINEST if self.kind == "multigrid" else FULL_ACCURACY
+        """The relative error of its most accurate solve."""
         self.terms = Terms(experiment, box, loads, direct, axis)
 
     @cached_property
@@ -90,11 +92,14 @@ class FullSystem(System):
             block = MatrixFamily([(scheme.step_rate * mass + stiffness)[:, held]])
             return LiftingSolver(solver, axis, held, (mass, stiffness), block.factorise(np.ones(1)))
         except (NotDefiniteError, LinAlgError):
-            raise NotDefiniteError(
-                "mass and stiffness: M / dt + A is singular or indefinite, and must be positive "
-                f"definite; their coefficients are {thetas.mass.tolist()} and "
-                f"{thetas.stiffness.tolist()}"
-            ) from None
+            raise self.not_definite(thetas) from None
+
+    def not_definite(self, thetas: Thetas) -> NotDefiniteError:
+        return NotDefiniteError(
+            "mass and stiffness: M / dt + A is singular or indefinite, and must be positive "
+            f"definite; their coefficients are {thetas.mass.tolist()} and "
+            f"{thetas.stiffness.tolist()}"
+        )
 
     def _krylov(self, thetas: Thetas, held: np.ndarray) -> SpaceTimeSolver:
         axis, (mass, stiffness) = self.terms.step_axis, self.weights(thetas)

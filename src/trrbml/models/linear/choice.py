@@ -10,6 +10,7 @@ from trrbml.problem.parameters import Box
 from trrbml.schemes.basis import TimeBasis, independent, without_rates
 from trrbml.schemes.galerkin import Galerkin
 from trrbml.schemes.protocol import StepAxis
+from trrbml.solvers import fill
 
 _MOST_PROFILES = 24
 """Each independent profile adds about 50 vectors to the basis in time, whose cost is cubic."""
@@ -24,7 +25,10 @@ twice as many on an axis of at most so many coordinates."""
 _MOST_MODAL_ENTRIES = 1e7
 """All modes at all times may have at most so many entries."""
 
-Kind = Literal["march", "krylov", "modes"]
+Kind = Literal["march", "krylov", "modes", "multigrid"]
+
+_VECTORS_PER_LOAD, _VECTORS_PER_DERIVATIVE, _USUAL_VECTORS = 35, 25, 150
+"""Multigrid's basis takes about so many vectors for each load and each derivative."""
 
 # A typical fit, for comparing the costs.
 _FULL_SOLVES, _REDUCED_SOLVES = 5, 25
@@ -48,7 +52,32 @@ def choose_solver(
     """Return the kind of solver and its time axis, for a whole fit or for solving ``once``.
 
     A history has no few ``profiles`` on which a basis in time could be built, and gives None.
+    The ``solver`` "direct" is "auto" without multigrid.
     """
+    if solver == "multigrid" or (solver == "auto" and _multigrid_pays(experiment, box)):
+        return "multigrid", _direct(experiment, box, profiles, "auto", once)[1]
+    return _direct(experiment, box, profiles, "auto" if solver == "direct" else solver, once)
+
+
+def _multigrid_pays(experiment: Experiment, box: Box) -> bool:
+    """Compare a factorisation with a basis, whose cost grows with the square of its size."""
+    size, cut = (
+        experiment.size,
+        fill.width([*experiment.mass.matrices, *experiment.stiffness.matrices]),
+    )
+    derivatives = min(int(np.sum(~box.is_knot)), 2 * experiment.observations.size)
+    vectors = (
+        _VECTORS_PER_LOAD * len(experiment.sources.vectors) + _VECTORS_PER_DERIVATIVE * derivatives
+    )
+    vectors += _VECTORS_PER_LOAD
+    if cut and fill.factor_bytes(size, cut) > max(available_memory() / 2, 16.0 * size * vectors):
+        return True
+    return cut**1.5 > fill.WIDE**1.5 * max(vectors / _USUAL_VECTORS, 1) ** 2
+
+
+def _direct(
+    experiment: Experiment, box: Box, profiles: list[np.ndarray] | None, solver: str, once: bool
+) -> tuple[Kind, StepAxis]:
     scheme = experiment.scheme
     if solver == "march":
         return "march", scheme

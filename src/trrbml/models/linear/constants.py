@@ -39,7 +39,7 @@ class Constants:
         """The price of the shift: a bound on (rate + shift) |(T + rate)^-1| over all rates."""
         self.derivative_norm = scheme.norm
         """A bound on the norm of T."""
-        self.reference = reference
+        self.reference, self.solver_accuracy = reference, full.accuracy
         self.factor = full.family.factorise(self._energy(self.reference))
         self._term_norms: dict[int, float] = {}
 

@@ -8,6 +8,7 @@ from trrbml.limits import check_memory
 from trrbml.linalg.field import Field
 from trrbml.models.linear.assembled import FullSystem
 from trrbml.models.linear.projection import ReducedSystem
+from trrbml.models.linear.reduced import ReducedBasis
 from trrbml.models.linear.solution import LinearSolution
 from trrbml.models.linear.system import Terms, Thetas
 from trrbml.models.protocol import FULL_ACCURACY, Course, Solution
@@ -29,7 +30,7 @@ class FullSolution(LinearSolution):
 
     def __init__(self, model: "LinearModel", mu: np.ndarray, tolerance: float) -> None:
         super().__init__(model.system, model.prior, mu, tolerance)
-        self._model = model
+        self.model = model
 
     @cached_property
     def gradient(self) -> np.ndarray:
@@ -47,7 +48,7 @@ class FullSolution(LinearSolution):
 
     def _among_responses(self) -> LinearSolution:
         """Return this point on the system that is projected on that space."""
-        model = self._model
+        model = self.model
         if (small := model.responses) is None:
             small = ReducedSystem(model.system)
             small.absorb_states(self, self.probes(FULL_ACCURACY))
@@ -60,14 +61,22 @@ class LinearModel:
 
     checking_tolerance = FULL_ACCURACY
 
-    def __init__(self, problem: Problem, solver: str, once: bool = False) -> None:
-        assert isinstance(problem.experiment, Experiment)
-        self.experiment, self.prior = problem.experiment, problem.prior
-        self.system = FullSystem(problem.experiment, problem.box, solver, once)
-        self.solver = "march" if self.system.kind == "march" else "krylov"
-        self.backend = self.system.family.backend
+    def __init__(self, problem: Problem, system: FullSystem) -> None:
+        self.experiment, self.prior, self.system = system.terms.experiment, problem.prior, system
+        self.solver = "krylov" if system.kind == "modes" else str(system.kind)
         self.responses: ReducedSystem | None = None
         """The system on the space of the knots' responses, if that is the same everywhere."""
+
+    @property
+    def backend(self) -> str:
+        return self.system.family.backend
+
+    def prepare_fit(self) -> None:
+        """Project the readings, which is part of the set-up."""
+        _ = self.system.misfit
+
+    def reduce(self) -> ReducedBasis:
+        return ReducedBasis(self.system, self.prior)
 
     def at(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> LinearSolution:
         self.experiment.check_semidefinite(mu)
@@ -101,10 +110,16 @@ class LinearModel:
         So this space serves a finer grid as well, and needs no new factorisation.
         """
         assert isinstance(experiment, Experiment)
-        reduced = ReducedSystem(FullSystem(experiment, self.system.terms.box, "krylov", once=True))
-        reduced.absorb_states(solution, [solution.primal])
+        reduced = self._spanning(
+            solution, FullSystem(experiment, self.system.terms.box, "krylov", once=True)
+        )
         outputs = LinearSolution(reduced, self.prior, solution.mu).outputs
         return _in_scheme(reduced.terms, outputs)
+
+    def _spanning(self, solution: LinearSolution, system: FullSystem) -> ReducedSystem:
+        reduced = ReducedSystem(system)
+        reduced.absorb_states(solution, [solution.primal])
+        return reduced
 
     def outputs(self, mu: np.ndarray, chosen: list[int] | slice = slice(None)) -> np.ndarray:
         """Return the chosen outputs at the steps 0 to K."""
@@ -124,6 +139,27 @@ class LinearModel:
     def _at_steps(self, outputs: Field) -> np.ndarray:
         values, even = _in_scheme(self.system.terms, outputs), self.experiment.output_grid
         return values if even is None else self.experiment.scheme.sampling(even.times()) @ values
+
+
+class BasisModel(LinearModel):
+    """Stands in for the full model of a problem, on the basis of another with the same matrices."""
+
+    def __init__(self, problem: Problem, other: ReducedSystem) -> None:
+        assert isinstance(problem.experiment, Experiment)
+        super().__init__(problem, FullSystem(problem.experiment, problem.box, "march", once=True))
+        self._reduced = other.for_system(self.system)
+
+    def at(self, mu: np.ndarray, tolerance: float = FULL_ACCURACY) -> LinearSolution:
+        return LinearSolution(self._reduced, self.prior, mu)
+
+    def course(self, solution: Solution, chosen: list[int] | slice = slice(None)) -> Course:
+        assert isinstance(solution, LinearSolution)
+        full = FullSolution(self, solution.mu, FULL_ACCURACY)
+        full.primal, full.outputs = (
+            self._reduced.lifted(solution.primal),
+            self._reduced.in_full(solution.outputs),
+        )
+        return super().course(full, chosen)
 
 
 def _in_scheme(terms: Terms, outputs: Field) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The Galerkin projection of the full system on one space for the primal and the adjoint."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -57,13 +58,16 @@ class ReducedSystem(System):
 
     def _empty(self, reference: Thetas) -> None:
         """Begin a basis that is orthonormal in the energy product of these coefficients."""
-        full, experiment, outputs = self.full, self.terms.experiment, self.terms.operator
-        self.reference, self.constant_gram = reference, None
+        full, experiment, self.reference = self.full, self.terms.experiment, reference
         mass = experiment.mass.combine(self._shift * reference.mass)
         self.product = SparseSymmetric(experiment.stiffness.combine(reference.stiffness) + mass)
         self.basis = Basis(experiment.size, self.product.multiply)
         self.mass = [DenseSymmetric(np.zeros((0, 0))) for _ in full.mass]
         self.stiffness = [DenseSymmetric(np.zeros((0, 0))) for _ in full.stiffness]
+        self._forget_vectors()
+
+    def _forget_vectors(self) -> None:
+        full, outputs, self.constant_gram = self.full, self.terms.operator, None
         self.loads = np.zeros((len(full.loads), 0))
         self._observed = [np.zeros((outputs.size, 0)) for _ in full.observe]
         self.projected: ProjectedMisfit | None = None
@@ -100,9 +104,7 @@ class ReducedSystem(System):
         This is the paper's Procedure 3.6, whose step 4 is ``_project`` and ``Residuals``. With a
         tolerance for them, the leading modes of the sensitivities join too.
         """
-        self.latest = solution.thetas
-        if not self.latest.resembles(self.reference, _MOST_CONTRAST):
-            self._move_product(solution.mu)
+        self.suit(solution.mu, solution.thetas)
         tolerance /= self._distortion(solution.thetas)
         held = self.full.held_rows(solution.thetas)
         self._absorb_probes(solution, tolerance, held)
@@ -115,6 +117,62 @@ class ReducedSystem(System):
         if self.projected and solution.misfit < _ANCHOR_GAIN * self.projected.anchor_value:
             sampled = self.projected.full.sample(coordinates).in_space(self._padded)
             self.projected.move_anchor(sampled, self.basis_outputs())
+
+    def suit(self, mu: np.ndarray, thetas: Thetas) -> None:
+        """Prepare for vectors from these coefficients."""
+        self.latest = thetas
+        if not thetas.resembles(self.reference, _MOST_CONTRAST):
+            self._move_product(mu)
+
+    def absorb_rows(self, rows: np.ndarray, tolerance: float, held: np.ndarray) -> None:
+        """Add what the basis misses of these vectors, up to a share of their norm."""
+        self._absorb_rows(rows, tolerance / self._distortion(self.latest), held)
+        self._project()
+
+    def absorb_fields(self, fields: list[Field], tolerance: float) -> None:
+        """Add what the basis misses of these states, each up to a share of its norm."""
+        self._absorb_together(fields, tolerance, self.full.held_rows(self.latest))
+        self._project()
+
+    def anchor_at(self, solution: LinearSolution) -> bool:
+        """Move the misfit's anchor to a solution in this basis if that fits much better."""
+        if not (self.projected and solution.misfit < _ANCHOR_GAIN * self.projected.anchor_value):
+            return False
+        self.projected.move_anchor(
+            self.projected.full.sample(solution.primal), self.basis_outputs()
+        )
+        return True
+
+    def lifted(self, coordinates: Field) -> Field:
+        """Return the states with these coordinates, which may be from before the basis grew."""
+        return Field(coordinates.dense(), self.basis.rows[: coordinates.shape[1]])
+
+    def in_full(self, outputs: Field) -> Field:
+        """Return outputs of this system as the full one has them."""
+        return Field(outputs.dense(), self.basis_outputs()) if self.projected else outputs
+
+    def follow(self, other: "ReducedSystem") -> None:
+        """Become a copy of another system as it is now, which shares its vectors."""
+        known = vars(self).get("_followed")
+        basis = self.basis if known is other.basis else object.__new__(Basis)
+        vars(basis).update(vars(other.basis))
+        vars(self).update(vars(other), basis=basis, _followed=other.basis)
+        self.mass, self.stiffness = (list(map(copy.copy, g)) for g in (other.mass, other.stiffness))
+        self._observed, self.projected = list(other._observed), copy.copy(other.projected)
+
+    def frozen(self) -> "ReducedSystem":
+        """Return such a copy."""
+        duplicate = object.__new__(ReducedSystem)
+        duplicate.follow(self)
+        return duplicate
+
+    def for_system(self, full: FullSystem) -> "ReducedSystem":
+        """Project another system that has the same matrices on this basis."""
+        other = self.frozen()
+        other.full, other.terms = full, full.terms
+        other._forget_vectors()
+        other._project_vectors(self.basis.rows)
+        return other
 
     def absorb_states(self, solution: LinearSolution, states: Sequence[Field]) -> None:
         """Fill an empty basis with all that some states of a full solution span."""
@@ -194,6 +252,10 @@ class ReducedSystem(System):
             assert isinstance(small, DenseSymmetric)
             assert isinstance(large, SparseSymmetric)
             small.array = bordered(small.array, large.gram(rows, new))
+        self._project_vectors(new)
+
+    def _project_vectors(self, new: np.ndarray) -> None:
+        full = self.full
         self.loads = np.hstack([self.loads, full.loads @ new.T])
         for index, matrix in enumerate(full.observe):
             if matrix is not None or not self.projected:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from trrbml.models.linear.assembled import FullSystem
 from trrbml.models.linear.bounds import ReducedBounds
-from trrbml.models.linear.full import LinearModel
 from trrbml.models.linear.projection import ReducedSystem
 from trrbml.models.linear.residuals import Residuals
 from trrbml.models.linear.solution import LinearSolution
 from trrbml.models.protocol import FULL_ACCURACY, Solution
+from trrbml.problem.prior import Prior
 
 _MOST_CONTRAST = 30.0
 """The bounds get a new norm once the snapshots' coefficients differ so much from its own."""
@@ -20,8 +21,8 @@ _LARGE_BASIS = 200
 class ReducedBasis:
     """The paper's RB-ROM, Definitions 3.1 and 5.2: a ``Surrogate`` that is empty at first."""
 
-    def __init__(self, full: LinearModel) -> None:
-        self.prior, self.system = full.prior, ReducedSystem(full.system)
+    def __init__(self, full: FullSystem, prior: Prior) -> None:
+        self.prior, self.system = prior, ReducedSystem(full)
         self._residuals: Residuals | None = None
 
     @property

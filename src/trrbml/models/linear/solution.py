@@ -199,6 +199,16 @@ class LinearSolution:
             parts.append(self.direct_derivative(index))
         return self.lag(total(parts))
 
+    def output_derivative_along(self, direction: np.ndarray, tolerance: float) -> Field:
+        """Return the outputs' derivative along a direction of the parameters, by one solve."""
+        thetas = Thetas(*(group @ direction for group in self.theta_gradients))
+        (change,) = self.solver.solve([self.system.residual(thetas, self.primal)], False, tolerance)
+        parts = [self.system.outputs(self.thetas, change, direct=False)]
+        used = np.flatnonzero(self.in_output_operator).tolist()
+        return self.lag(
+            total(parts + [self.direct_derivative(i).scaled(direction[i]) for i in used])
+        )
+
     def output_derivatives(self, tolerance: float = FULL_ACCURACY) -> Sequence[Field]:
         """Return the outputs' derivative by each parameter."""
         others = np.flatnonzero(~self.driving).tolist()
@@ -242,8 +252,6 @@ class LinearSolution:
                 system.constant_gram = gram
         return gram + gram.T + self.prior.hessian(self.mu)
 
-    def linearise(self) -> Linearisation:
-        system = self.system
-        return Linearisation(
-            system.terms.axis, self.outputs, self.output_derivatives(), system.misfit
-        )
+    def linearise(self, tolerance: float = FULL_ACCURACY) -> Linearisation:
+        derivatives = self.output_derivatives(tolerance)
+        return Linearisation(self.axis, self.outputs, derivatives, self.system.misfit)

@@ -13,7 +13,6 @@ import numpy as np
 from trrbml.models.linear.constants import Constants, max_theta
 from trrbml.models.linear.solution import LinearSolution
 from trrbml.models.linear.system import Thetas
-from trrbml.models.protocol import FULL_ACCURACY
 
 SUMMATION = 1e-13
 """A long sum may have this rounding error, relative to the size of its terms."""
@@ -37,7 +36,7 @@ class SolverError:
         constants, thetas = self._constants, self._thetas
         mass = max_theta(self._mass, thetas.mass, constants.reference.mass)
         scale = max(constants.stiffness_norm(thetas.stiffness), mass if mass < math.inf else 1, 1)
-        tolerance = 2 * FULL_ACCURACY * math.sqrt(self._terms.scheme.steps)
+        tolerance = 2 * constants.solver_accuracy * math.sqrt(self._terms.scheme.steps)
         return tolerance + _EPSILON * constants.condition_number * scale * self._stability
 
     @cached_property

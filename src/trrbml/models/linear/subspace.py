@@ -1,0 +1,241 @@
+"""Solves T U M + U A = load without a factorisation, in a basis that grows from its residuals.
+
+The Galerkin solution's residual is tested with random functions of time, each from one band of
+rates. A rough solve with A + rate M then gives about the error in that band. Its energy tells
+whether to stop, and if not, it joins the basis. The basis stays for all later parameters and loads.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from trrbml.errors import InputError, NotDefiniteError
+from trrbml.linalg.field import Field
+from trrbml.linalg.symmetric import Symmetric
+from trrbml.models.linear.assembled import FINEST, FullSystem
+from trrbml.models.linear.corrections import Corrector
+from trrbml.models.linear.projection import ReducedSystem
+from trrbml.models.linear.system import Thetas
+from trrbml.schemes.start import WithStart
+
+_BAND_RATIO, _FEWEST_BANDS, _MOST_BANDS = 3.5, 4, 16
+_LANES, _MOST_PROBES = 8, 32
+"""A round takes a multiple of the first number of probes, and up to the second for many loads."""
+_SAFETY = 2.0
+"""The estimate is random, and so must meet the tolerance by this factor."""
+_KEPT = 0.02
+"""A round's corrections join the basis up to this share of their norm."""
+_STEADY_SHARE, _FINEST_STEADY = 1e-3, 1e-12
+"""A steady start may dwarf the changes from it, so it gets this share of their tolerance."""
+_PROGRESS, _MOST_IDLE_ROUNDS = 0.7, 8
+"""It has stalled after so many rounds that do not bring the error below this share of its least."""
+_ROUNDING, _STALLED = 100.0, 1e-7
+"""Then it may have so many times the rounding error of its matrices, or the second error."""
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """An equation with a load on all unknowns, and the relative error that it may keep."""
+
+    load: Field
+    tolerance: float
+    adjoint: bool = False
+    slopes: Thetas | None = None
+    """With these columns of the coefficients' derivatives, it is the solution's that count."""
+
+
+class Subspace:
+    """A reduced system that makes itself accurate wherever it is asked to."""
+
+    def __init__(self, full: FullSystem) -> None:
+        self._full, self._terms = full, full.terms
+        self.system, self.corrector = ReducedSystem(full), Corrector(full)
+        self._random = np.random.default_rng(0)
+
+    def solve(self, mu: np.ndarray, targets: Sequence[Target]) -> list[tuple[Field, float]]:
+        """Grow until all targets are met. Return each one's coordinates, and its error at most."""
+        thetas, found = self._terms.values(mu), dict[int, tuple[Field, float]]()
+        try:
+            self.system.suit(mu, thetas)
+            self.corrector.move_to(thetas)
+            self._grow(thetas, targets, found)
+        except (NotDefiniteError, LinAlgError):
+            raise self._full.not_definite(thetas) from None
+        return [found[index] for index in range(len(targets))]
+
+    def _grow(
+        self, thetas: Thetas, targets: Sequence[Target], found: dict[int, tuple[Field, float]]
+    ) -> None:
+        least, idle, due = math.inf, 0, dict(enumerate(targets))
+        while True:
+            solver, corrections, worst = self.system.solver(thetas), list[np.ndarray](), (0.0, 0.0)
+            for index, target in list(due.items()):
+                probes = _Probes(self, thetas, target, solver.solve, self._random)
+                rows, error = probes.corrections()
+                found[index] = probes.solution, min(_SAFETY * error, target.tolerance)
+                if error <= (tolerance := max(target.tolerance, FINEST)) / _SAFETY:
+                    if not (target.slopes and corrections):  # They follow the solution itself.
+                        del due[index]
+                else:
+                    corrections.append(rows / np.linalg.norm(probes.errors))
+                    worst = max(worst, (error / tolerance, error))
+            if not due or self.system.basis.size == self._full.loads.shape[1]:
+                return
+            idle, least = (0 if worst[0] < _PROGRESS * least else idle + 1), min(least, worst[0])
+            if idle == _MOST_IDLE_ROUNDS:
+                if worst[1] <= max(_ROUNDING * self._terms.cancellation(thetas), _STALLED):
+                    return
+                raise InputError(
+                    f'solver: "multigrid" stalls at an error of {worst[1]:.1g}; use "krylov"'
+                )
+            self.system.absorb_rows(np.vstack(corrections), _KEPT, self.corrector.held)
+
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """The middle of each band."""
+        slowest, fastest = 1 / self._terms.scheme.span, self._terms.scheme.norm
+        count = math.ceil(math.log(max(fastest / slowest, 1), _BAND_RATIO))
+        edges = np.geomspace(
+            slowest, max(fastest, 2 * slowest), 1 + np.clip(count, _FEWEST_BANDS, _MOST_BANDS)
+        )
+        return np.sqrt(edges[1:] * edges[:-1])
+
+
+class _Probes:
+    """One target's Galerkin solution, and its residual along some random functions of time."""
+
+    def __init__(
+        self,
+        space: Subspace,
+        thetas: Thetas,
+        target: Target,
+        solve: Callable[[Sequence[Field], bool, float], list[Field]],
+        random: np.random.Generator,
+    ) -> None:
+        self._space, self._thetas, self._target, self._random = space, thetas, target, random
+        self._system, self._terms, self._solve = space.system, space.system.terms, solve
+        load = target.load.in_space(lambda rows: rows @ self._system.basis.rows.T)
+        (self.solution,) = solve([load], target.adjoint, 0.0)
+        lanes = len(target.load.space) * (1 if target.slopes is None else len(target.slopes.load.T))
+        count = max(len(space.rates) + self._terms.steady, min(3 * lanes, _MOST_PROBES))
+        self._functions, self._shifts = self._draw(_LANES * math.ceil(count / _LANES))
+        self.errors = np.zeros(0)
+        """The norm of each correction that ``corrections`` returns."""
+
+    def corrections(self) -> tuple[np.ndarray, float]:
+        """Return the corrections, scaled by how much each matters, and the relative error."""
+        states, residuals = self._residuals()
+        corrector, shifts = self._space.corrector, self._shifts
+        found, errors = corrector.correct(residuals, shifts)
+        on_held, held = 0.0, corrector.held
+        if self._target.load.space[:, held].any():
+            sizes = [float(np.linalg.norm(rows[:, held])) for rows in (found, states + found)]
+            on_held = sizes[0] / sizes[1] if sizes[1] else 0.0
+        steady = shifts == 0
+        energies, scales = self._energies(states), np.ones(len(shifts))
+        for part in (steady, ~steady):
+            scales[part] = 1 / math.sqrt(energies[part].sum() + errors[part].sum() + 1e-300)
+        tolerance = max(self._target.tolerance, FINEST)
+        scales[steady] *= tolerance / max(_STEADY_SHARE * tolerance, _FINEST_STEADY)
+        self.errors = np.append(scales * np.sqrt(errors), on_held)
+        found *= scales[:, None]
+        return found, float(np.linalg.norm(self.errors))
+
+    def _draw(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return functions of time in columns, and their rates. A steady start has the rate 0."""
+        axis, steady, rates = self._terms.step_axis, self._terms.steady, self._space.rates
+        bands = np.resize(self._random.permutation(len(rates)), count - steady)
+        shifts, ratio = rates[bands], math.sqrt(rates[1] / rates[0])
+        functions = self._random.standard_normal((axis.size, len(bands)))
+
+        def slow_part(columns: np.ndarray, limits: np.ndarray) -> np.ndarray:
+            return axis.solve_modes(np.ones(len(limits)), limits, columns * limits)
+
+        functions = functions - (bands > 0) * slow_part(functions, shifts / ratio)
+        functions = np.where(
+            bands < len(rates) - 1, slow_part(functions, shifts * ratio), functions
+        )
+        functions /= np.sqrt(np.bincount(bands)[bands])
+        shifts = shifts * ratio ** self._random.uniform(-1, 1, len(bands))
+        if isinstance(self._terms.axis, WithStart):
+            functions = np.pad(functions, ((1, 0), (int(steady), 0)))
+            functions[0, 0] = steady
+        return functions, np.append([0.0] * steady, shifts)
+
+    def _residuals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the solution along each function, and its residual, on all unknowns."""
+        full, target, thetas, functions = (
+            self._system.full,
+            self._target,
+            self._thetas,
+            self._functions,
+        )
+        state = self._along(self.solution)
+        if target.slopes is None:
+            values, rates = self._lifted(state)
+            residuals = target.load.against(functions)
+        else:
+            derivatives, weights = self._derivatives(target.slopes)
+            values, rates, *own = self._lifted(derivatives, state)
+            slopes = Thetas(*(group @ weights for group in target.slopes))
+            loads = [self._terms.load.by_vector(each) for each in slopes.load.T]
+            residuals = np.einsum("tk,ktv->kv", functions, loads) @ full.loads
+            _subtract(residuals, full.stiffness, slopes.stiffness, own[0])
+            _subtract(residuals, full.mass, slopes.mass, own[1])
+        _subtract(residuals, full.stiffness, thetas.stiffness[:, None], values)
+        _subtract(residuals, full.mass, thetas.mass[:, None], rates)
+        return values, residuals
+
+    def _derivatives(self, slopes: Thetas) -> tuple[np.ndarray, np.ndarray]:
+        """Give each function a random sum of the derivatives, in which each has a like size."""
+        system, count = self._system, slopes.load.shape[1]
+        loads = [system.residual(slopes.column(i), self.solution) for i in range(count)]
+        fields = self._solve(loads, False, 0.0)
+        sizes = np.array([np.linalg.norm(field.dense()) for field in fields])
+        weights = self._random.choice([-1.0, 1.0], (count, len(self._shifts)))
+        weights /= np.where(sizes > 0, sizes, np.inf)[:, None]
+        return np.einsum("pk,pjkm->jkm", weights, [self._along(each) for each in fields]), weights
+
+    def _along(self, field: Field) -> np.ndarray:
+        """Return the coordinates of a solution along each function, and those of its rate."""
+        slopes = self._terms.axis.derivative(self._functions, not self._target.adjoint)
+        return np.array([field.against(self._functions), field.against(slopes)])
+
+    def _lifted(self, *coordinates: np.ndarray) -> np.ndarray:
+        stacked, rows = np.concatenate(coordinates), self._system.basis.rows
+        flat = stacked.reshape(len(stacked) * len(self._shifts), len(rows))
+        return (flat @ rows).reshape(len(stacked), len(self._shifts), -1)
+
+    def _energies(self, states: np.ndarray) -> np.ndarray:
+        """Return the energy of each state without its held rows."""
+        full, thetas, images = self._system.full, self._thetas, np.zeros_like(states)
+        states[:, self._space.corrector.held] = 0
+        _subtract(images, full.stiffness, thetas.stiffness[:, None], states)
+        _subtract(images, full.mass, np.outer(thetas.mass, self._shifts), states)
+        return np.abs(np.einsum("ij,ij->i", images, states))
+
+
+def _subtract(
+    out: np.ndarray, matrices: Sequence[Symmetric], weights: np.ndarray, rows: np.ndarray
+) -> None:
+    """Subtract a weighted sum of products. A matrix has a weight for each row, or one for all."""
+    for matrix, own in zip(matrices, weights, strict=True):
+        if own.any():
+            product = matrix.multiply(rows)
+            product *= own[:, None]
+            out -= product
+
+
+class SubspaceSolver:
+    """The ``SpaceTimeSolver`` at ``mu``, for any loads."""
+
+    def __init__(self, space: Subspace, mu: np.ndarray) -> None:
+        self._space, self._mu = space, mu
+
+    def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
+        found = self._space.solve(self._mu, [Target(load, tolerance, adjoint) for load in loads])
+        return [self._space.system.lifted(field) for field, _ in found]
