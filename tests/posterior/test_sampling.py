@@ -160,6 +160,12 @@ def test_the_effective_size_of_an_autoregression_is_known():
     assert diagnose(np.ones((4, 10))) == (40, 1)
 
 
+def test_a_quantity_that_rests_at_a_limit_has_converged():
+    for limited in (np.minimum, np.maximum):
+        size, r_hat = diagnose(limited(noise(1, count=(50, 400)), 0))
+        assert size == pytest.approx(20_000, rel=0.1) and r_hat < 1.01
+
+
 @pytest.mark.parametrize("shape", [(7, 5, 3), (1, 1, 1), (0, 4, 2)])
 def test_the_compiled_kernel_matches_numpy(shape):
     points, centres = noise(1, 0, shape[::2]), noise(1, 1, shape[1:])

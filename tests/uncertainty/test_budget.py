@@ -5,7 +5,15 @@ import math
 
 import numpy as np
 import pytest
-from uncertainty.rigs import SLAB_CONSTANTS, block, block_log, slab, slab_log, stated
+from uncertainty.rigs import (
+    SLAB_CONSTANTS,
+    block,
+    block_log,
+    slab,
+    slab_log,
+    slab_temperature,
+    stated,
+)
 
 import trrbml
 from trrbml.runs import tables
@@ -76,6 +84,61 @@ def test_a_constant_counts_wherever_it_stands(constant, sections):
         )
 
     assert assert_shares_are_those_of_refits(make, {"z": constant}).budget["k"]["z"] > 0
+
+
+def switched_slab(switch, fluxes, **sections):
+    """Fit a slab whose flux switches at 'z'. Return its shares, and those of the closed form."""
+
+    def curves(k, c, z):
+        times, (before, after) = LOG["time"], fluxes
+        found = []
+        for x in (0.012, 0.03):
+            first, second = (
+                np.where(t > 0, slab_temperature(np.abs(t), x, 0.03, 1, k, c) - 20, 0)
+                for t in (times, times - z)
+            )
+            found.append(20 + before * first + (after - before) * second)
+        return np.concatenate(found)
+
+    truth = np.array([1.2, 2e6, switch])
+    steps = np.diag([1e-4, 1e2, 1e-2])
+    slopes = np.array([curves(*truth + s) - curves(*truth - s) for s in steps]).T / (
+        2 * steps.sum(0)
+    )
+    inner, back = np.split(curves(*truth) + np.random.default_rng(0).normal(0, 0.01, 240), 2)
+    problem = slab(
+        LOG | {"inner": inner, "back": back},
+        {"L": 0.03, "x": 0.012, "z": (switch, 3)},
+        **{"boundaries": {"left": {"flux": {"t": ["z", "z"], "values": fluxes}}}} | sections,
+    )
+    result = trrbml.minimize(problem)
+    assert not result.warnings
+    moves = np.linalg.lstsq(slopes[:, :2] * truth[:2], 3 * slopes[:, 2], rcond=None)[0] * truth[:2]
+    return [result.budget[name]["z"] for name in ("k", "c")], np.abs(moves)
+
+
+def test_a_switch_at_the_time_of_a_reading_takes_its_cells_along():
+    found, expected = switched_slab(600, [2000, 0])
+    assert found == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize("initial", [20, "steady"])
+def test_a_switch_at_the_start_counts_by_its_later_side(initial):
+    flux = {"t": ["z", "z"], "values": [0, 2000]}
+    faces = {"left": {"flux": flux}, "right": {"convection": {"coefficient": 1e-3, "ambient": 20}}}
+    found, expected = switched_slab(
+        0, [0, 2000], initial={"temperature": initial}, boundaries=faces
+    )
+    assert found == pytest.approx(expected, rel=0.02)
+
+
+def test_an_effect_of_second_order_draws_a_warning():
+    def warnings(angle):
+        constants = {"L": 0.03, "x": 0.012, "tilt": angle, "q": "2000 * cos(tilt)"}
+        return trrbml.minimize(slab(LOG, constants)).warnings
+
+    assert "'tilt' far from linearly" in warnings((0, 0.1))[0]
+    assert not warnings((0, 0.001)) and not warnings((0.7, 0.1))
 
 
 @pytest.mark.parametrize("key", ["gain", "offset", "lag"])

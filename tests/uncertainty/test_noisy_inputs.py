@@ -5,6 +5,8 @@ import pytest
 from uncertainty.rigs import BLOCK, WALL, block, block_log, block_response, wall, wall_log
 
 import trrbml
+from trrbml.problem.variations import LoggedInput
+from trrbml.uncertainty import scatter
 
 
 def doubts(result):
@@ -36,6 +38,24 @@ def test_without_it_a_warning_gives_the_noise_and_the_bias(seed):
 def test_clean_inputs_and_a_switch_draw_no_warning():
     assert not doubts(trrbml.minimize(wall(wall_log(0, face_noise=0))))
     assert not trrbml.minimize(block(block_log(0, power_noise=0))).warnings
+
+
+@pytest.mark.parametrize("standby", [0, 0.5, 30])
+@pytest.mark.parametrize(("on", "off"), [(5, 7), (10, 22), (100, 130)])
+def test_noise_in_proportion_is_seen_between_switches(standby, on, off):
+    rows = np.arange(4000)
+    power = np.where(rows % (on + off) < on, 50.0, standby)
+    noisy = power * (1 + 0.02 * np.random.default_rng(0).standard_normal(4000))
+    seen, clean = (scatter.seen_noise(LoggedInput("P", rows, v, None)) for v in (noisy, power))
+    assert np.linalg.norm(seen) == pytest.approx(np.linalg.norm(0.02 * power), rel=0.1)
+    assert not clean.any()
+
+
+def test_a_short_log_shows_its_noise_and_a_coarse_wave_has_none():
+    (warning,) = trrbml.minimize(block(block_log(0, rows=30))).warnings
+    assert warning.startswith("The input 'P' has noise")
+    hours = np.arange(24.0)
+    assert not scatter.seen_noise(LoggedInput("air", hours, 5 * np.sin(hours / 2), None)).any()
 
 
 def test_the_share_of_a_heater_is_that_of_the_exact_response():

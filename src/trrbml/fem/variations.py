@@ -1,7 +1,7 @@
 """States a body's problem again with other constants or inputs, on the grids that it has.
 
 Grids that were chosen afresh would differ by their own errors, which could swamp a small change.
-So each cell keeps its share of its layer, and each step its share of the run.
+So each cell keeps its share of its layer, and each step its share of the time between two switches.
 """
 
 from collections import Counter
@@ -23,6 +23,9 @@ from trrbml.schemes.galerkin import Galerkin
 
 if TYPE_CHECKING:
     from trrbml.fem.problem import MeshProblem
+
+_SHORTEST = 1e-12
+"""Times that differ by less than this share of the run need no cell between them."""
 
 
 class Recipe(Protocol):
@@ -72,8 +75,8 @@ class Varier:
             model = replace(model, mesh=block.remeshed(model.mesh, self._edges_in(block), 2))
         if not isinstance(scheme, Galerkin):
             measurements = _with_spread_jumps(measurements, old)
-        elif (ratio := measurements.grid.dt / old.grid.dt) != 1:
-            scheme = Galerkin(ratio * scheme.edges, scheme.degree)
+        elif not np.array_equal(edges := _moved(scheme.edges, measurements, old), scheme.edges):
+            scheme = Galerkin(edges, scheme.degree)
         return type(self._problem)(model, measurements, replace(self._grids, block=block), scheme)
 
     def with_inputs(self, changes: Mapping[int, np.ndarray]) -> "MeshProblem":
@@ -102,6 +105,39 @@ class Varier:
 def _acting_rows(times: np.ndarray, span: float) -> slice:
     first = max(int(np.searchsorted(times, 0.0, side="right")) - 1, 0)
     return slice(first, int(np.searchsorted(times, span)) + 1)
+
+
+def _moved(edges: np.ndarray, new: Measurements, old: Measurements) -> np.ndarray:
+    """Stretch a time grid so that it follows the end of the run, and the points of each table.
+
+    A jump inside a cell would spoil all readings in that cell, those before the jump too.
+    """
+    end = edges[-1] * (new.grid.dt / old.grid.dt)
+    marks, jumps = [(0.0, 0.0)], list[float]()
+    for (key, moved), before in zip(new.inputs.items(), old.inputs.values(), strict=False):
+        if isinstance(key, Logged) or not isinstance(moved, Polyline):
+            continue
+        if isinstance(before, Polyline) and np.array_equal(moved.jumps, before.jumps):
+            counts = moved.times != before.times
+            counts[moved.jumps] = True
+            counts[np.append(moved.jumps + 1, moved.jumps + 2)] = False
+            marks += zip(before.times[counts], moved.times[counts], strict=True)
+        jumps += moved.times[moved.jumps].tolist()
+    if end == edges[-1] and all(time == later for time, later in marks):
+        return edges
+    kept, least = [(0.0, 0.0)], _SHORTEST * end
+    for time, later in sorted(marks):
+        if kept[-1][0] <= time < edges[-1] and kept[-1][1] + least < later < end - least:
+            if time > kept[-1][0] or len(kept) == 1:
+                kept.append((time, later))
+    if len(kept) > 1 and kept[1][0] == 0:  # A switch has left the start, which needs cells too.
+        kept.pop(0)
+    found = np.interp(edges, *np.transpose([*kept, (edges[-1], end)]))
+    found = np.append(edges[edges < found[0] - least], found)
+    for jump in jumps:
+        if 0 < jump < end and np.abs(found - jump).min() > least:
+            found = np.union1d(found, jump)
+    return found
 
 
 def _with_spread_jumps(new: Measurements, old: Measurements) -> Measurements:

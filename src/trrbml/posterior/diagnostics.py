@@ -17,12 +17,13 @@ def diagnose(chains: np.ndarray) -> tuple[float, float]:
 
     half = chains.shape[1] // 2
     split = np.vstack([chains[:, :half], chains[:, -half:]])
-    order = np.argsort(split, axis=None)
-    if not split.flat[order[0]] < np.nanmax(split, initial=-np.inf):
+    # Equal values share a rank, or a quantity that rests at a limit would seem to drift.
+    _, places, counts = np.unique(split.ravel(), return_inverse=True, return_counts=True)
+    if len(counts) == 1:
         return float(chains.size), 1.0
-    ranks = np.empty(split.shape)
-    ranks.flat[order] = (np.arange(split.size) + 0.5) / split.size
-    found = [_effective(each) for each in (ndtri(ranks), *(1.0 * (ranks < p) for p in _TAILS))]
+    ranks = ((np.cumsum(counts) - counts / 2) / split.size)[places].reshape(split.shape)
+    tails = (1.0 * (ranks < share) for share in _TAILS)
+    found = [_effective(each) for each in (ndtri(ranks), *tails) if np.ptp(each)]
     return min(size for size, _ in found), found[0][1]
 
 

@@ -147,6 +147,13 @@ def constant_not_counted(name: str, reason: str) -> str:
     )
 
 
+def constant_not_linear(name: str) -> str:
+    return (
+        f"The fit depends on the constant '{name}' far from linearly within its `sigma`, so the "
+        "errors may be too small. The posterior allows for that."
+    )
+
+
 def overstated(name: str, seen: float, sigma: float) -> str:
     return (
         f"The input '{name}' scatters by only {seen:.2g} from row to row, though its `sigma` is "
