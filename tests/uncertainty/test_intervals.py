@@ -57,6 +57,18 @@ def test_an_interval_ends_at_the_range():
     assert low < 0.8 and result.intervals["P"] == pytest.approx((0.8, high), rel=0.01)
 
 
+@pytest.mark.parametrize("sign", [1, -1], ids=["inside", "on its bound"])
+def test_a_derived_quantity_keeps_its_sign(sign):
+    times, rise, (low, _) = line(9.0, seed=1)
+    derived = {"ratio": "P / (P + w)", "product": "P * w", "growth": "(1 + P) * exp(20 * w)"}
+    derived |= {"root": "P / sqrt(P)"}
+    constants = {"w": {"value": 1, "sigma": 0.05}}
+    ranges = {"P": {"min": 0, "max": 5}}
+    result = trrbml.minimize(tank(sign * rise, times, ranges, derived=derived, constants=constants))
+    assert low < 0 and (result.parameters["P"] > 0) == (sign > 0)
+    assert all(0 <= low < high for low, high in result.intervals.values())
+
+
 CASES = {
     "constants": (lambda seed: rigs.slab(rigs.slab_log(seed, drawn=True)), rigs.SLAB),
     "heater": (lambda seed: rigs.block(rigs.block_log(seed), 1.0), rigs.BLOCK),

@@ -13,6 +13,7 @@ import numpy as np
 
 from trrbml.errors import InputError
 from trrbml.problem.expressions.intervals import enclosure
+from trrbml.problem.parts import parts
 from trrbml.problem.problem import Problem
 from trrbml.problem.roughness import NoiseLevel
 from trrbml.uncertainty.budget import NOISE, Shares
@@ -26,19 +27,39 @@ _MATTERS, _LONGEST_STEP, _MOST_SOLVES = 0.1, 0.3, 20
 """The power is measured if the noise leaves this relative error, over at most this relative step,
 and for at most so many quantities."""
 _POWERS = np.linspace(-2, 2, 400)
+_TINY = 1e-100
 
 Interval = tuple[float, float]
 
 
 def ranges(problem: Problem) -> dict[str, Interval]:
-    """Return bounds on each parameter and derived quantity, with the constants as stated."""
+    """Return bounds on each parameter and derived quantity, with the constants within their 95%."""
     found = {each.name: (each.lower, each.upper) for each in problem.box.parameters}
-    for name, formula in problem.quantities.derived.items():
-        used = {
-            each: (np.float64(found[each][0]), np.float64(found[each][1])) for each in formula.names
+    # A range that ends at zero gives zero over zero there, which says nothing of a ratio's sign.
+    opened = {name: (low or _TINY, high or -_TINY) for name, (low, high) in found.items()}
+    closed, inside = _enclosures(problem, found), _enclosures(problem, opened)
+    for name in problem.quantities.derived:
+        ends = np.array(closed[name])
+        if np.isnan(ends).any():
+            sizes = np.abs(ends := np.array(inside[name]))
+            ends[sizes < _TINY**0.5] = 0
+            ends[sizes > _TINY**-0.5] *= np.inf
+        low, high = ends.tolist()
+        found[name] = (-math.inf, math.inf) if np.isnan(ends).any() else (low, high)
+    return found
+
+
+def _enclosures(problem: Problem, parameters: dict[str, Interval]) -> dict[str, Interval]:
+    sigmas, found = problem.quantities.sigmas, dict[str, Interval]()
+    for part in parts(problem):
+        own = {
+            name: (np.float64(low), np.float64(high)) for name, (low, high) in parameters.items()
         }
-        low, high = map(float, enclosure(formula, used))
-        found[name] = (-math.inf, math.inf) if math.isnan(low + high) else (low, high)
+        quantities = part.problem.quantities
+        for name, formula in (quantities.definitions or quantities.derived).items():
+            (low, high), room = enclosure(formula, own), _NORMAL * sigmas.get(name, 0.0)
+            own[name] = low - room, high + room
+        found = {**own, **found}
     return found
 
 
@@ -50,14 +71,6 @@ def intervals(fit: Fit, budget: dict[str, Shares]) -> dict[str, Interval]:
     for name, shares in budget.items():
         value, error, (low, high) = values[name], math.hypot(*shares.values()), found[name]
         place, one_sign = box.places.get(name), low >= 0 or high <= 0
-        if place is None and any(fit.derived.direct[name].values()):
-            # The constants move its range too, but do not change its sign.
-            one_sign &= abs(value) > _NORMAL * math.hypot(*fit.derived.direct[name].values())
-            low, high = (
-                (0.0 if one_sign and value > 0 else -math.inf),
-                (0.0 if one_sign and value < 0 else math.inf),
-            )
-            found[name] = low, high
         if not math.isfinite(error):
             continue
         from_noise = (shares[NOISE] / error) ** 2 if error else 0.0
