@@ -51,6 +51,21 @@ def test_an_unknown_level_of_noise_gives_students_law():
     assert draws.std() == pytest.approx(stats.t(freedom, best, scale).std(), rel=0.02)
 
 
+@pytest.mark.parametrize("counts", [(4,), (8,), (6, 9)])
+def test_so_it_does_with_few_readings(counts):
+    times, logs = np.linspace(0.1, 1, max(counts)), {}
+    for seed, count in enumerate(counts):
+        logs[f"T{seed}"] = rise(times=times) + noise(0.05 + 0.05 * seed, seed, len(times))
+        logs[f"T{seed}"][count:] = np.nan
+    sensors = {name: {"node": "tank", "column": name} for name in logs}
+    problem = tank(None, {"P": (-3, 5)}, None, "P", data={"time": times} | logs, sensors=sensors)
+    powers = np.linspace(-3, 5, 8001)
+    squares = [np.nansum((rise(powers[:, None], times=times) - y) ** 2, 1) for y in logs.values()]
+    masses = np.cumsum(np.prod([s ** (-n / 2) for s, n in zip(squares, counts, strict=True)], 0))
+    posterior = trrbml.sample(trrbml.minimize(problem))
+    assert worst_probability(posterior, {"P": (powers + 5e-4, masses / masses[-1])}) < 0.015
+
+
 def test_correlated_noise_widens_it_unless_that_is_ruled_out():
     times = np.linspace(0.005, 5, 1000)
     shape, root = rise(times=times), np.linalg.cholesky(linalg.toeplitz(0.8 ** np.arange(1000)))

@@ -16,6 +16,7 @@ from trrbml import InputError
 from trrbml._kernels import gaussians
 from trrbml.posterior import ladder, progress, solved
 from trrbml.posterior.diagnostics import diagnose
+from trrbml.posterior.outcome import missed
 from trrbml.report import bands, traces
 
 
@@ -90,6 +91,14 @@ def test_it_says_when_it_has_not_converged(result, monkeypatch):
     monkeypatch.setattr(ladder, "_FEWEST_STEPS", 1)
     found = trrbml.sample(result, 20_000)
     assert min(found.effective.values()) < 20_000 and "not converged" in found.warnings[0]
+
+
+def test_a_minimum_that_the_draws_miss_is_named():
+    problem = tank(rise() + noise(0.05), {"a": (-2, 3)}, 0.05, power="a * a")
+    search = trrbml.multistart(problem, [[2.0], [-1.5]])
+    found = trrbml.sample(search.best, 200)
+    assert "minimum numbered 2" in missed(found, search.minima)[0]
+    assert not missed(found, [search.minima[0]] * 2)
 
 
 def test_readings_without_noise_draw_a_warning():

@@ -188,6 +188,8 @@ def _show(
             for m in search.minima
         ]
     if posterior is not None:
+        if search is not None:
+            posterior.warnings.extend(outcome.missed(posterior, search.minima))
         record["posterior"] = posterior.to_json()
     if request.as_json:
         terminal.print_json(record)

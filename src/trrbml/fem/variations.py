@@ -127,9 +127,9 @@ def _moved(edges: np.ndarray, new: Measurements, old: Measurements) -> np.ndarra
         return edges
     kept, least = [(0.0, 0.0)], _SHORTEST * end
     for time, later in sorted(marks):
-        if kept[-1][0] <= time < edges[-1] and kept[-1][1] + least < later < end - least:
-            if time > kept[-1][0] or len(kept) == 1:
-                kept.append((time, later))
+        follows = time > kept[-1][0] or (time == 0 and len(kept) == 1)
+        if follows and time < edges[-1] and kept[-1][1] + least < later < end - least:
+            kept.append((time, later))
     if len(kept) > 1 and kept[1][0] == 0:  # A switch has left the start, which needs cells too.
         kept.pop(0)
     found = np.interp(edges, *np.transpose([*kept, (edges[-1], end)]))

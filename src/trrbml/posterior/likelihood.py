@@ -8,6 +8,7 @@ the fit's score, whitened by its covariance. As the score is normal at the true 
 model's curvature, this gives intervals that hold (Chernozhukov and Hong, 2003).
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
@@ -20,10 +21,13 @@ from trrbml.uncertainty.evidence import FEW_OUTPUTS
 from trrbml.uncertainty.experiment import ExperimentFit
 from trrbml.uncertainty.noise import Noise
 from trrbml.uncertainty.rank import Identifiability
-from trrbml.uncertainty.sensors import SensorEvidence, has_own_level
+from trrbml.uncertainty.sensor import Sensor
+from trrbml.uncertainty.sensors import SensorEvidence
 
 _LEAST_NOISE = 1e3
 """Readings count as having noise of at least so many times the model's resolution."""
+_OWN_LEVEL = 4
+"""With so many readings beyond the parameters, a sensor has a level of noise of its own."""
 _ROUNDING = 1e-12
 """No variance of the score is below this share of the largest."""
 
@@ -94,22 +98,22 @@ def likelihood(experiment: ExperimentFit, space: Space, white: bool) -> Likeliho
 
 
 def _by_sensor(experiment: ExperimentFit, space: Space, noises: list[Noise]) -> Likelihood:
-    sensors, places, members = experiment.sensors, experiment.part.places, dict[int, list[int]]()
+    sensors, places = experiment.sensors, experiment.part.places
     least = [(_LEAST_NOISE * experiment.evidence.resolution) ** 2 / s.weight for s in sensors]
     least = [0.0 if s.sigma else max(each, 1e-300) for s, each in zip(sensors, least, strict=True)]
     is_noiseless = any(noise.variance < each for noise, each in zip(noises, least, strict=True))
     noises = [replace(n, variance=max(n.variance, e)) for n, e in zip(noises, least, strict=True)]
-    for index, sensor in enumerate(sensors):
-        # A level is an unknown of its own only if the parameters cannot fit the noise away.
-        own = has_own_level(sensor, len(places)) and not space.box.histories
-        members.setdefault(index if own else -1, []).append(index)
+    floors = [each / noise.variance for each, noise in zip(least, noises, strict=True)]
+    free = math.inf if space.box.histories else len(places) + len(experiment.effects)
+    unknown, known = _by_level(sensors, free)
+    members = [*unknown, known] if known else unknown
 
     def whitened(columns: Sequence[np.ndarray]) -> list[np.ndarray]:
         pairs = zip(noises, columns, strict=True)
         each = [noise.covariance.whiten(own) / np.sqrt(noise.variance) for noise, own in pairs]
         return [
             each[indices[0]] if len(indices) == 1 else np.vstack([each[i] for i in indices])
-            for indices in members.values()
+            for indices in members
         ]
 
     at_fit = whitened([sensor.fitted_residual[:, None] for sensor in sensors])
@@ -120,14 +124,28 @@ def _by_sensor(experiment: ExperimentFit, space: Space, noises: list[Noise]) -> 
         ]
     )
     groups = [
-        Group(vector[:, 0], jacobian, None if key < 0 else least[key] / noises[key].variance)
-        for key, vector, jacobian in zip(members, at_fit, jacobians, strict=True)
+        Group(vector[:, 0], jacobian, None if own is known else max(floors[i] for i in own))
+        for own, vector, jacobian in zip(members, at_fit, jacobians, strict=True)
     ]
 
     def moves(response: Response, mus: np.ndarray) -> list[np.ndarray]:
         return [each.T for each in whitened([change.T for change in response.changes()])]
 
     return Likelihood(groups, moves, is_noiseless)
+
+
+def _by_level(sensors: Sequence[Sensor], parameters: float) -> tuple[list[list[int]], list[int]]:
+    """Return the sets of sensors that share an unknown level of noise, and those with a known one.
+
+    A level can be unknown only if the parameters and constants cannot fit the noise away.
+    """
+    counts = {index: len(sensor.times) for index, sensor in enumerate(sensors) if not sensor.sigma}
+    unknown = [[index] for index, count in counts.items() if count >= parameters + _OWN_LEVEL]
+    short = [index for index in counts if [index] not in unknown]
+    if sum(counts[index] for index in short) > parameters:
+        unknown.append(short)
+    taken = {index for each in unknown for index in each}
+    return unknown, [index for index in range(len(sensors)) if index not in taken]
 
 
 def _by_score(experiment: ExperimentFit, space: Space, white: bool, is_field: bool) -> Likelihood:

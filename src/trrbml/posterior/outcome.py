@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from trrbml.errors import InputError
 from trrbml.problem.problem import Problem
 from trrbml.runs import numbers, tables
+from trrbml.runs.minima import Minimum
 from trrbml.runs.result import json_value
 
 _TIERS = {"ml": "kernel", "rb": "reduced", "fom": "full"}
@@ -126,6 +128,25 @@ def shifts_of(posterior: Posterior, problem: Problem, index: int) -> dict[str, f
             defined = quantities.shifted(problem.box.by_name(problem.box.start), shifts)[name]
             shifts[name] = float(posterior.draws[name][index] - defined)
     return shifts
+
+
+def missed(posterior: Posterior, minima: Sequence[Minimum]) -> list[str]:
+    """Warn of those minima of a search that lie outside all draws."""
+    draws = posterior.draws
+    outside = [
+        str(number)
+        for number, minimum in enumerate(minima[1:], 2)
+        if any(
+            abs(value - np.clip(value, draws[name].min(), draws[name].max())) > draws[name].std()
+            for name, value in minimum.result.parameters.items()
+        )
+    ]
+    if not outside:
+        return []
+    return [
+        f"The posterior leaves out the {'minima' if len(outside) > 1 else 'minimum'} numbered "
+        f"{', '.join(outside)}. With about as low an objective there, its intervals are too short."
+    ]
 
 
 def table(posterior: Posterior) -> tables.Table:
