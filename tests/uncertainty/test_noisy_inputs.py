@@ -55,7 +55,7 @@ def test_a_short_log_shows_its_noise_and_a_coarse_wave_has_none():
     (warning,) = trrbml.minimize(block(block_log(0, rows=30))).warnings
     assert warning.startswith("The input 'P' has noise")
     hours = np.arange(24.0)
-    assert not scatter.seen_noise(LoggedInput("air", hours, 5 * np.sin(hours / 2), None)).any()
+    assert not scatter.seen_noise(LoggedInput("air", hours, 5 * np.sin(1.3 * hours), None)).any()
 
 
 def test_the_share_of_a_heater_is_that_of_the_exact_response():

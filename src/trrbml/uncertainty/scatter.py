@@ -77,7 +77,7 @@ def _level(differences: np.ndarray) -> float:
     """Return the size of those differences that are noise, which makes their signs alternate."""
     sizes = np.abs(differences)
     kept = differences[sizes <= _SWITCH * DEVIATIONS_PER_MEDIAN * np.median(sizes)]
-    is_smooth = kept[1:] @ kept[:-1] > kept @ kept / 2
+    is_smooth = kept[1:] @ kept[:-1] > 0
     return 0.0 if is_smooth else math.sqrt(kept @ kept / len(kept))
 
 
