@@ -39,16 +39,22 @@ def in_process(script):
 
 
 def fits(state, truth, benchmark=None, accuracy=cases.ACCURACY, method="auto"):
-    """The median time of ``minimize`` from five starts, each on a fresh problem; the results."""
+    """The median time of ``minimize`` from five starts, each on a fresh problem; the results.
+
+    Each result's ``timings`` gain "load" and "errors".
+    """
     starts, results, times = iter(cases.starts(state())), [], []
 
     def setup():
-        return (state(), next(starts)), {}
+        began = time.perf_counter()
+        return (state(), next(starts), time.perf_counter() - began), {}
 
-    def fit(problem, start):
+    def fit(problem, start, load):
         times.append(
             seconds(lambda: results.append(trrbml.minimize(problem, start, method=method)))
         )
+
+        results[-1].timings.update(load=load, errors=seconds(lambda: results[-1].stderr))
 
     if benchmark:
         benchmark.pedantic(fit, setup=setup, rounds=5)
@@ -59,6 +65,10 @@ def fits(state, truth, benchmark=None, accuracy=cases.ACCURACY, method="auto"):
         assert result.certified
         assert np.all(np.abs(result.x - truth) <= accuracy)
     return statistics.median(times), results
+
+
+def median_of(results, task):
+    return statistics.median(result.timings[task] for result in results)
 
 
 def counts(results):

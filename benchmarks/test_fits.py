@@ -64,8 +64,8 @@ def plain_evaluation():
 @pytest.mark.parametrize(
     ("name", "label", "target"),
     [
-        ("ramp", "Building, ramp", 300),
-        ("thermostat", "Building, thermostat", 60),
+        ("ramp", "Building, ramp", 1500),
+        ("thermostat", "Building, thermostat", 500),
         ("plate", "Plate, four sensors", 60),
         ("cube", "Cube, 29,791 nodes", None),
     ],
@@ -79,12 +79,22 @@ def test_against_plain(name, label, target, benchmark, record, pytestconfig):
         f"{ours:.3f} s ({measure.counts(results)}) against {theirs:.0f} s ({count} evaluations)"
     )
     record(label, theirs / ours, "x plain", detail, at_least=target)
+    load, errors = (measure.median_of(results, task) for task in ("load", "errors"))
+    together = load + ours + errors
+    record(f"  {name}: with load and errors", theirs / together, "x plain", f"{together:.3f} s")
+    record(f"  {name}: errors", errors / ours, "x the fit", f"{errors:.3f} s", at_most=1)
     shares = {
         task: statistics.mean(r.timings[task] / r.timings["total"] for r in results)
         for task in ("setup", "fom", "enrichment", "rb")
     }
     detail = ", ".join(f"{task} {share:.0%}" for task, share in shares.items())
     record(f"  {name}: time on the full model", 100 * shares["fom"], "%", detail)
+
+
+def test_one_whole_plain_optimisation(record):
+    estimate, whole = (plain_fit(building(), TRUTH, False, each)[0] for each in (False, True))
+    detail = f"{whole:.0f} s against {estimate:.0f} s from three evaluations"
+    record("A whole plain optimisation of the ramp", whole / estimate, "x its estimate", detail)
 
 
 def test_setting_up(benchmark, record, plain_evaluation):
@@ -126,7 +136,7 @@ def test_29_parameters(benchmark, record, plain_evaluation):
         ("ramp", "Ten times the steps, ramp", {"steps": 100_000}, 2),
         ("thermostat", "Ten times the steps, thermostat", {"steps": 100_000}, 2),
         ("plate", "Ten times the steps, plate", {"steps": 100_000}, 2),
-        ("ramp", "Sixteen times the nodes", {"cells": 400}, 30),
+        ("ramp", "Sixteen times the nodes", {"cells": 400}, 24),
     ],
 )
 def test_growth(name, label, change, target, benchmark, record):

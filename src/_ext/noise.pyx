@@ -4,6 +4,7 @@
 
 cdef enum:
     MOST_COLUMNS = 12
+    FEW_COLUMNS = 5  # The products of more are left to BLAS.
 
 NOISE_COLUMNS = MOST_COLUMNS
 
@@ -18,8 +19,11 @@ def whitened_gram(
     cdef double solved[MOST_COLUMNS]
     cdef double sums[MOST_COLUMNS][MOST_COLUMNS]
     cdef double[:, ::1] gram = np.empty((count, count))
+    cdef bint is_wide = count > FEW_COLUMNS
+    cdef double[:, ::1] whitened = np.empty((times.shape[0], count)) if is_wide else gram
+    cdef double root = 1
     for j in range(count):
-        solved[j] = columns[0, j]
+        whitened[0, j] = solved[j] = columns[0, j]
         for k in range(j + 1):
             sums[j][k] = solved[j] * solved[k]
     for i in range(1, times.shape[0]):
@@ -35,12 +39,19 @@ def whitened_gram(
         inverse, product = 1 / pivot, product * (pivot * share)
         if not 1e-200 < product < 1e200:
             logarithm, product = logarithm + log(product), 1
+        if is_wide:
+            root = sqrt(inverse)
         for j in range(count):
             solved[j] = (
                 diagonal * columns[i, j] + below * columns[i - 1, j] - multiplier * solved[j]
             )
-            for k in range(j + 1):
-                sums[j][k] += inverse * solved[j] * solved[k]
+            if is_wide:
+                whitened[i, j] = root * solved[j]
+            else:
+                for k in range(j + 1):
+                    sums[j][k] += inverse * solved[j] * solved[k]
+    if is_wide:
+        return whitened.base.T @ whitened.base, logarithm + log(product)
     for j in range(count):
         for k in range(j + 1):
             gram[j, k] = gram[k, j] = sums[j][k]

@@ -12,6 +12,7 @@ from skfem.helpers import dot, grad
 import trrbml
 from trrbml import InputError, _kernels
 from trrbml.errors import NotDefiniteError
+from trrbml.linalg import cores
 from trrbml.models import local
 from trrbml.models.linear import corrections
 from trrbml.solvers import cholesky, coarsening, fill, multigrid
@@ -193,7 +194,7 @@ def test_it_refuses_what_is_not_linear_or_not_definite():
 @pytest.mark.parametrize("recipe", [None, *range(len(coarsening.RECIPES))])
 def test_each_lane_solves_with_its_own_shift(variant, recipe, monkeypatch):
     monkeypatch.setattr(_kernels, "VARIANT", variant)
-    monkeypatch.setattr(multigrid, "_WORTH_A_THREAD", 0)
+    monkeypatch.setattr(cores, "LONG", 0)
     basis, random = cube(9), np.random.default_rng(0)
     order = random.permutation(basis.N)
     mass, stiffness = (

@@ -102,3 +102,14 @@ def test_each_experiment_of_a_joint_fit_has_its_own_inputs():
     result = trrbml.minimize(trrbml.joint(walls))
     assert result.parameters["c"] == pytest.approx(WALL["c"], rel=0.015)
     assert len(result.budget["c"]) == 5
+
+
+def test_each_minimum_of_a_search_has_its_own_correction():
+    parameters = {"C": {"min": 10, "max": 1e4}, "a": {"min": -3, "max": 4}}
+    links = {"film": {"between": ["block", "air"], "conductance": "a * a"}}
+    problem = block(block_log(0, power_noise=8), 8.0, parameters=parameters, links=links)
+    search = trrbml.multistart(problem, [[300, 1], [300, -1]])
+    first, second = (each.result for each in search.minima)
+    assert first.fun == pytest.approx(second.fun, rel=1e-3)
+    assert np.abs(first.x) == pytest.approx(np.abs(second.x), rel=1e-3)
+    assert not any("leaves a bias" in each for each in first.warnings + second.warnings)

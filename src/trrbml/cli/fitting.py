@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,6 +57,7 @@ class Request:
 
 
 def fit(files: list[Path], request: Request, export: Path | None, at: list[float] | None) -> int:
+    began = time.perf_counter()
     paths.check_distinct(files)
     problem = joint([_load_to_fit(file, request.method) for file in files])
     paths.check_export(problem, export, at)
@@ -63,8 +65,9 @@ def fit(files: list[Path], request: Request, export: Path | None, at: list[float
     # A joint problem names the experiment in its own errors.
     with nullcontext() if request.joint else paths.naming_file(files[0], unless=request.out):
         result, search = _solve(problem, None, request, checkpoint)
+    seconds = time.perf_counter() - began
     posterior, failure = _sample(result, request.draws)
-    record = _show(result, search, request, posterior)
+    record = _show(result, search, request, seconds, posterior)
     if request.out is not None:
         with terminal.progress("Drawing the report"):
             from trrbml.report.page import render
@@ -83,11 +86,11 @@ def fit(files: list[Path], request: Request, export: Path | None, at: list[float
 def demo(request: Request) -> int:
     from trrbml.examples import building
 
-    checkpoint = _checkpoint_path(request)
+    began, checkpoint = time.perf_counter(), _checkpoint_path(request)
     with terminal.progress("Simulating the building"):
         problem = building()
     result, _ = _solve(problem, _DEMO_START, request, checkpoint)
-    record = _show(result, None, request)
+    record = _show(result, None, request, time.perf_counter() - began)
     if request.out is not None:
         with terminal.progress("Drawing the report"):
             from trrbml.examples.plan import plan_picture
@@ -177,9 +180,13 @@ def _sample(result: Result, draws: int | None) -> tuple[Posterior | None, BaseEx
 
 
 def _show(
-    result: Result, search: Search | None, request: Request, posterior: Posterior | None = None
+    result: Result,
+    search: Search | None,
+    request: Request,
+    seconds: float,
+    posterior: Posterior | None = None,
 ) -> dict[str, Any]:
-    """Print the outcome, and return it as the record for result.json."""
+    """Print the outcome and the ``seconds`` that it took, and return the record for result.json."""
     record = result.to_json()
     if search is not None and request.starts is not None:
         record["warnings"] = [*record["warnings"], *search.warnings]
@@ -195,6 +202,7 @@ def _show(
         terminal.print_json(record)
     else:
         _print_summary(result, search.minima if search and request.starts else [])
+        terminal.print_output(f"Load, fit and errors took {seconds:.2f} s")
         if posterior is not None:
             terminal.print_table(outcome.table(posterior))
             terminal.print_output(outcome.summary(posterior))

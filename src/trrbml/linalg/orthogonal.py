@@ -23,8 +23,9 @@ _SAFE_GROWTH = 8.0
 class Basis:
     """Rows that are orthonormal in the inner product ``x @ product(y)``, by default Euclid's."""
 
-    def __init__(self, width: int, product: Operator | None = None) -> None:
-        self._buffer = np.empty((0, width))
+    def __init__(self, width: int, product: Operator | None = None, room: int = 0) -> None:
+        """The first ``room`` rows need no copying, and take no memory until they are used."""
+        self._buffer = np.empty((room, width))
         self._weigh: Operator = product or (lambda rows: rows)
         self.size = 0
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml import _kernels
+from trrbml.linalg.cores import in_halves
 
 _scratch = threading.local()
 
@@ -25,8 +26,15 @@ def sweep(
     if rows.ndim != 2 or rows.shape[1] != size or out.shape != rows.shape:
         raise ValueError(f"expected rows of length {size}, got shape {rows.shape}")
     if getattr(_scratch, "size", -1) < size:
-        _scratch.memory, _scratch.size = _kernels.workspace(size), size
-    _kernels.sweep(backward, matrix, forward, rows, out, _scratch.memory, _kernels.VARIANT)
+        _scratch.memory, _scratch.size = [_kernels.workspace(size) for _ in range(2)], size
+    memory, variant = _scratch.memory, _kernels.VARIANT
+
+    def some(part: slice) -> None:
+        scratch = memory[bool(part.start)]
+        _kernels.sweep(backward, matrix, forward, rows[part], out[part], scratch, variant)
+
+    # A solve is bound by reading its factor, which each core would do in full.
+    in_halves(some, len(rows), 0 if backward or forward else size)
     return out
 
 

@@ -27,6 +27,8 @@ _KEY, _ROUNDS = "input_tilt", "input_tilt_rounds"
 class InputTilts:
     """The ``Setting`` of the slope of each experiment's misfit from noise in its inputs."""
 
+    is_shared = False
+
     def is_open(self, problem: Problem) -> bool:
         found = (variations(part.problem) for part in parts(problem))
         return any(logged.sigma for varied in found if varied for logged in varied.inputs)

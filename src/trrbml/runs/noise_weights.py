@@ -31,6 +31,8 @@ _KEY = "experiment_weights"
 class NoiseWeights:
     """The ``Setting`` of the experiments' weights."""
 
+    is_shared = True
+
     def is_open(self, problem: Problem) -> bool:
         experiments = parts(problem)
         return len(experiments) > 1 and any(map(_has_estimable_noise, experiments))

@@ -24,6 +24,9 @@ Arrays = dict[str, np.ndarray]
 class Setting(Protocol):
     """A part of the objective that is chosen from the data, such as the experiments' weights."""
 
+    is_shared: bool
+    """Whether the starts of a search must agree on it. If not, it holds only near one minimum."""
+
     def is_open(self, problem: Problem) -> bool:
         """Tell whether this problem has such a setting at all. The others are called only if so."""
 
@@ -45,12 +48,15 @@ SETTINGS: tuple[Setting, ...] = InputTilts(), NoiseWeights(), SmoothingWeights()
 
 def revised(problem: Problem, solution: Solution) -> Problem:
     """Revise the first setting that needs it. If none does, the problem itself is returned."""
-    changes = (setting.revised(problem, solution) for setting in _open(problem))
+    free = (each for each in _open(problem) if not (each.is_shared and is_held(problem)))
+    changes = (setting.revised(problem, solution) for setting in free)
     return next((changed for changed in changes if changed is not problem), problem)
 
 
-def settings_of(problem: Problem) -> Arrays:
-    return {name: a for setting in _open(problem) for name, a in setting.save(problem).items()}
+def settings_of(problem: Problem, shared: bool | None = None) -> Arrays:
+    """Return the arrays of all settings, or of those that are ``shared`` or are not."""
+    chosen = (each for each in _open(problem) if shared in (None, each.is_shared))
+    return {name: a for setting in chosen for name, a in setting.save(problem).items()}
 
 
 def with_settings(problem: Problem, arrays: Arrays) -> Problem:
@@ -60,8 +66,8 @@ def with_settings(problem: Problem, arrays: Arrays) -> Problem:
 
 
 def held(problem: Problem) -> Problem:
-    """Return the same problem, with settings that no fit will revise."""
-    if not _open(problem):
+    """Return the same problem, with shared settings that no fit will revise."""
+    if not any(each.is_shared for each in _open(problem)):
         return problem
     other = copy.copy(problem)
     vars(other).update(_settings_held=True)

@@ -162,7 +162,7 @@ class Run:
     def _revise(self) -> bool:
         """Go on with other settings if the fitted residuals call for them, and tell if they did."""
         old = self.optimiser
-        if not self._revises or old.status != "converged":
+        if old.status != "converged":
             return False
         with old.tiers.timed("setup"):
             revised = revisions.revised(self.problem, old.full.solution)

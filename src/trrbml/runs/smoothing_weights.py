@@ -12,6 +12,8 @@ _KEY = "smoothing_weights"
 class SmoothingWeights:
     """The ``Setting`` of the smoothing. An optimiser revises it as it goes, to keep its basis."""
 
+    is_shared = True
+
     def is_open(self, problem: Problem) -> bool:
         return any(history.smoothed for history in problem.box.histories)
 

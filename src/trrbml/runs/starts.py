@@ -216,17 +216,17 @@ def _under_common_settings(
         best = min(converged, key=lambda result: result.fun)
         chosen = minimize(problem, best.x, method=best.method, options=options).problem
         assert chosen is not None
-        revised = revisions.with_settings(problem, revisions.settings_of(chosen))
+        revised = revisions.with_settings(problem, revisions.settings_of(chosen, shared=True))
         if revised is problem:
             break
         problem, results = revised, refit(revisions.held(revised), results)
-    return problem, [replace(r, problem=problem) if r.problem else r for r in results]
+    return problem, [_under_own_settings(problem, result, shared=False) for result in results]
 
 
-def _under_own_settings(problem: Problem, result: Result) -> Result:
+def _under_own_settings(problem: Problem, result: Result, shared: bool | None = None) -> Result:
     if result.problem is None:
         return result
-    settings = revisions.settings_of(result.problem)
+    settings = revisions.settings_of(result.problem, shared)
     return replace(result, problem=revisions.with_settings(problem, settings))
 
 

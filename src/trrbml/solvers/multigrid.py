@@ -4,8 +4,6 @@ The prolongations carry A and M down separately, as the parts of one complex mat
 hierarchy serves every shift. The cycles run in the compiled kernels.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError, eigh
@@ -13,16 +11,14 @@ from scipy.linalg import LinAlgError, eigh
 from trrbml import _kernels
 from trrbml.errors import NotDefiniteError
 from trrbml.limits import check_count
+from trrbml.linalg import cores
 from trrbml.solvers.backends import MAX_INT32, NOT_DEFINITE
 from trrbml.solvers.coarsening import prolongation
-from trrbml.solvers.threads import usable_cores
 
 _COARSEST, _LARGEST_DENSE = 120, 600
 """Coarsening aims at the first size. A last level beyond the second is only smoothed."""
 _SCATTERED = 0.03
 """The unknowns are reordered if neighbours lie this share of all apart, on average."""
-_WORTH_A_THREAD = 20_000
-"""A system with so many unknowns shares its rows between two threads."""
 _MOST_LEVELS = 20
 
 
@@ -68,12 +64,7 @@ class Multigrid:
                 scratch = self._scratch[bool(part.start)] = np.empty(levels.workspace)
             return levels.solve(*known, out[part], scratch, _kernels.VARIANT)
 
-        if len(rows) > 2 and self.size >= _WORTH_A_THREAD and usable_cores() > 1:
-            with ThreadPoolExecutor(1) as second:
-                later = second.submit(some, slice(len(rows) // 2, None))
-                steps = some(slice(len(rows) // 2)) + later.result()
-        else:
-            steps = some(slice(None))
+        steps = [each for half in cores.in_halves(some, len(rows), self.size) for each in half]
         if min(steps, default=0) < 0:
             raise NotDefiniteError(NOT_DEFINITE)
         return out, np.array(steps)
@@ -154,7 +145,7 @@ def _local_order(stiffness: sp.csr_array, mass: sp.csr_array) -> np.ndarray | No
     matrix, size = max(stiffness, mass, key=lambda each: each.nnz), stiffness.shape[0]
     entries = np.arange(0, matrix.nnz, 1 + matrix.nnz // 5000)
     rows = np.searchsorted(matrix.indptr, entries, side="right") - 1
-    if size < _WORTH_A_THREAD or np.abs(matrix.indices[entries] - rows).mean() < _SCATTERED * size:
+    if size < cores.LONG or np.abs(matrix.indices[entries] - rows).mean() < _SCATTERED * size:
         return None
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 

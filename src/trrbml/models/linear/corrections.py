@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from trrbml.errors import InputError
 from trrbml.limits import available_memory
+from trrbml.linalg.symmetric import SparseSymmetric
 from trrbml.models.linear.assembled import FullSystem
 from trrbml.models.linear.system import Thetas
 from trrbml.solvers import fill
@@ -58,6 +59,8 @@ class Corrector:
             experiment.stiffness.combine(thetas.stiffness),
             experiment.mass.combine(thetas.mass),
         )
+        self.matrices = [SparseSymmetric(each) for each in self._sparse]
+        """A and M."""
         if len(self.held):
             self._rows = [sp.csr_array(each[self.held]) for each in self._sparse]
             block = (self._rows[0] + experiment.scheme.step_rate * self._rows[1])[:, self.held]

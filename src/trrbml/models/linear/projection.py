@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from trrbml.errors import NotDefiniteError
-from trrbml.limits import check_memory
+from trrbml.limits import available_memory, check_memory
 from trrbml.linalg.field import Field
 from trrbml.linalg.orthogonal import Basis
 from trrbml.linalg.symmetric import DenseSymmetric, SparseSymmetric
@@ -37,6 +37,8 @@ _HARMLESS_CONTRAST = 16.0
 """Beyond this contrast with the basis's inner product, snapshots get a tighter tolerance."""
 _MOST_CONTRAST = 1e4
 """Beyond this one, the inner product moves to the snapshot, or the basis would lose its digits."""
+_ROOM = 320
+"""The large basis of multigrid has room for so many vectors at first."""
 _WORKING_ARRAYS = 8
 """A reduced solve holds about so many arrays of the size of its solution."""
 
@@ -61,7 +63,10 @@ class ReducedSystem(System):
         full, experiment, self.reference = self.full, self.terms.experiment, reference
         mass = experiment.mass.combine(self._shift * reference.mass)
         self.product = SparseSymmetric(experiment.stiffness.combine(reference.stiffness) + mass)
-        self.basis = Basis(experiment.size, self.product.multiply)
+        room = min(_ROOM, int(available_memory() / 16 / experiment.size)) * (
+            full.kind == "multigrid"
+        )
+        self.basis = Basis(experiment.size, self.product.multiply, room)
         self.mass = [DenseSymmetric(np.zeros((0, 0))) for _ in full.mass]
         self.stiffness = [DenseSymmetric(np.zeros((0, 0))) for _ in full.stiffness]
         self._forget_vectors()

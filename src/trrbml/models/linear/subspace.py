@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from trrbml.errors import InputError, NotDefiniteError
+from trrbml.linalg.cores import in_halves
 from trrbml.linalg.field import Field
 from trrbml.linalg.symmetric import Symmetric
 from trrbml.models.linear.assembled import FINEST, FullSystem
@@ -128,7 +129,7 @@ class _Probes:
 
     def corrections(self) -> tuple[np.ndarray, float]:
         """Return the corrections, scaled by how much each matters, and the relative error."""
-        states, residuals = self._residuals()
+        coordinates, states, residuals = self._residuals()
         corrector, shifts = self._space.corrector, self._shifts
         found, errors = corrector.correct(residuals, shifts)
         on_held, held = 0.0, corrector.held
@@ -136,7 +137,7 @@ class _Probes:
             sizes = [float(np.linalg.norm(rows[:, held])) for rows in (found, states + found)]
             on_held = sizes[0] / sizes[1] if sizes[1] else 0.0
         steady = shifts == 0
-        energies, scales = self._energies(states), np.ones(len(shifts))
+        energies, scales = self._energies(coordinates, states), np.ones(len(shifts))
         for part in (steady, ~steady):
             scales[part] = 1 / math.sqrt(energies[part].sum() + errors[part].sum() + 1e-300)
         tolerance = max(self._target.tolerance, FINEST)
@@ -166,29 +167,25 @@ class _Probes:
             functions[0, 0] = steady
         return functions, np.append([0.0] * steady, shifts)
 
-    def _residuals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the solution along each function, and its residual, on all unknowns."""
-        full, target, thetas, functions = (
-            self._system.full,
-            self._target,
-            self._thetas,
-            self._functions,
-        )
+    def _residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the solution along each function, in the basis and in full, and its residual."""
+        full, target, functions = self._system.full, self._target, self._functions
         state = self._along(self.solution)
+        coordinates = state[0]
         if target.slopes is None:
             values, rates = self._lifted(state)
             residuals = target.load.against(functions)
         else:
             derivatives, weights = self._derivatives(target.slopes)
-            values, rates, *own = self._lifted(derivatives, state)
+            coordinates, (values, rates, *own) = derivatives[0], self._lifted(derivatives, state)
             slopes = Thetas(*(group @ weights for group in target.slopes))
             loads = [self._terms.load.by_vector(each) for each in slopes.load.T]
             residuals = np.einsum("tk,ktv->kv", functions, loads) @ full.loads
             _subtract(residuals, full.stiffness, slopes.stiffness, own[0])
             _subtract(residuals, full.mass, slopes.mass, own[1])
-        _subtract(residuals, full.stiffness, thetas.stiffness[:, None], values)
-        _subtract(residuals, full.mass, thetas.mass[:, None], rates)
-        return values, residuals
+        for matrix, rows in zip(self._space.corrector.matrices, (values, rates), strict=True):
+            residuals -= matrix.multiply(rows)
+        return coordinates, values, residuals
 
     def _derivatives(self, slopes: Thetas) -> tuple[np.ndarray, np.ndarray]:
         """Give each function a random sum of the derivatives, in which each has a like size."""
@@ -208,21 +205,29 @@ class _Probes:
     def _lifted(self, *coordinates: np.ndarray) -> np.ndarray:
         stacked, rows = np.concatenate(coordinates), self._system.basis.rows
         flat = stacked.reshape(len(stacked) * len(self._shifts), len(rows))
-        return (flat @ rows).reshape(len(stacked), len(self._shifts), -1)
+        lifted, size = np.empty((len(flat), rows.shape[1])), rows.shape[1]
+        in_halves(lambda half: np.matmul(flat, rows[:, half], out=lifted[:, half]), size, size)
+        return lifted.reshape(len(stacked), len(self._shifts), -1)
 
-    def _energies(self, states: np.ndarray) -> np.ndarray:
+    def _energies(self, coordinates: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Return the energy of each state without its held rows."""
-        full, thetas, images = self._system.full, self._thetas, np.zeros_like(states)
-        states[:, self._space.corrector.held] = 0
-        _subtract(images, full.stiffness, thetas.stiffness[:, None], states)
-        _subtract(images, full.mass, np.outer(thetas.mass, self._shifts), states)
-        return np.abs(np.einsum("ij,ij->i", images, states))
+        corrector = self._space.corrector
+        if len(corrector.held):
+            states[:, corrector.held] = 0
+            images = [matrix.multiply(states) for matrix in corrector.matrices]
+        else:
+            states, images = (
+                coordinates,
+                [coordinates @ m for m in self._system.matrices(self._thetas)[::-1]],
+            )
+        conducted, stored = (np.einsum("ij,ij->i", each, states) for each in images)
+        return np.asarray(np.abs(conducted + self._shifts * stored))
 
 
 def _subtract(
     out: np.ndarray, matrices: Sequence[Symmetric], weights: np.ndarray, rows: np.ndarray
 ) -> None:
-    """Subtract a weighted sum of products. A matrix has a weight for each row, or one for all."""
+    """Subtract a weighted sum of products. Each matrix has a weight for each row."""
     for matrix, own in zip(matrices, weights, strict=True):
         if own.any():
             product = matrix.multiply(rows)
