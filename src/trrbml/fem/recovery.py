@@ -19,6 +19,7 @@ from trrbml.fem.locate import interpolation
 from trrbml.fem.sensors import dirichlet_shares, flux_weights
 from trrbml.fem.statement import Material
 from trrbml.linalg.field import Field, total
+from trrbml.models.linear.iterative import IterativeSolution
 from trrbml.models.linear.solution import LinearSolution
 from trrbml.schemes.start import WithStart
 
@@ -27,8 +28,9 @@ if TYPE_CHECKING:
 
 _FUNCTIONS, _TRUNCATION = 8, 1e-3
 """The temperatures keep up to so many functions of time, which have this share of their norm."""
-_RESPONSE_TOLERANCE = 0.05
-"""The relative error of the response, which is far below that of the method."""
+_RESPONSE_TOLERANCE, _ON_SUBSPACE = 1e-4, 0.02
+"""The relative error of the response, of which the sensors read only a sliver. Multigrid's basis
+has that smooth part already, and needs only the second."""
 _LARGE = {1: np.inf, 2: 50_000, 3: 20_000}
 """By its dimension, a mesh with so many nodes has too many bubbles for a cheap estimate."""
 
@@ -73,7 +75,8 @@ def recovered_error(problem: "MeshProblem", solution: LinearSolution) -> np.ndar
     seen *= problem._calibration.at(parameters)[0][:, None]
     time = time if model.initial is None else without_start(axis, time)
     heat = Field(time, np.ascontiguousarray(unknowns.equations(load).T))
-    (response,) = solution.solver.solve([heat], False, _RESPONSE_TOLERANCE)
+    tolerance = _ON_SUBSPACE if isinstance(solution, IterativeSolution) else _RESPONSE_TOLERANCE
+    (response,) = solution.solver.solve([heat], False, tolerance)
     outputs = solution.system.outputs(solution.thetas, response, direct=False)
     return axis.expand(solution.lag(total([outputs, Field(time, seen.T)])).dense())
 
