@@ -24,6 +24,7 @@ nav:
       - histories.md
       - grids.md
       - meshes.md
+      - large-meshes.md
       - logs.md
       - command-line.md
       - python.md
