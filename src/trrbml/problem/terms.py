@@ -53,7 +53,8 @@ class MatrixTerms:
         return {name: value for name, value in vars(self).items() if name != "compiled"}
 
     def combine(self, weights: np.ndarray) -> sp.csr_array:
-        return sum(w * matrix for w, matrix in zip(weights, self.matrices, strict=True))
+        first, *others = (w * matrix for w, matrix in zip(weights, self.matrices, strict=True))
+        return sum(others, first)
 
     def each_semidefinite(self, weights: np.ndarray) -> bool:
         """Tell whether every weighted term is positive semidefinite on its own."""

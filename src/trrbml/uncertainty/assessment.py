@@ -98,4 +98,6 @@ def assess(
     stated["histories"] = fitted_histories(problem.box, mu, fit.stderr)
     stated["budget"] = fit.budget()
     stated["intervals"] = intervals(fit, stated["budget"])
+    for experiment in fit.experiments:
+        del experiment.local  # The rest is small, and may be kept.
     return Assessment(stderr, fit.correlation, notes, rms, summaries, **stated), fit

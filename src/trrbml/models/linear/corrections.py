@@ -23,6 +23,8 @@ _SLOW, _HOPELESS = 12, 100
 """With more iterations than the first, the next recipe is tried. With the second, it has failed."""
 _CONTRAST_OF_LEVELS, _CONTRAST_OF_AGGREGATES = 2.0, 100.0
 """The coarse matrices, and the prolongations, serve until the coefficients differ by so much."""
+_SAME = 0.03
+"""Corrections need no new matrices for a smaller relative change."""
 _SHIFTS_PER_FACTOR = 30.0
 """A factorisation serves the shifts within a range of this ratio."""
 
@@ -38,14 +40,16 @@ class Corrector:
     def __init__(self, full: FullSystem) -> None:
         self._full, self._recipe = full, 0
         self._thetas: Thetas | None = None
-        self._coarsened = self._renewed = full.terms.values(full.terms.box.centre)
+        self._coarsened = self._renewed = self._adapted = full.terms.values(full.terms.box.centre)
         self._multigrid: Multigrid | None = None
         self._factors: dict[int, Cholesky] = {}
         self._steps: dict[int, int] = {}
         """The iterations that each recipe has needed, once it was found to be slow."""
         self.has_failed = False
         """Whether factorisations have taken over."""
-        self.cycles = 0
+        self._sparse = [sp.csr_array((1, 1))] * 2
+        self.matrices = list(map(SparseSymmetric, self._sparse))
+        """A and M."""
         self.held = np.zeros(0, int)
         """The rows that a penalty ties to a value."""
 
@@ -54,13 +58,10 @@ class Corrector:
         if known and all(map(np.array_equal, known[:2], thetas[:2])):
             return
         self._thetas, self._factors, self.held = thetas, {}, self._full.held_rows(thetas)
-        self._is_adapted = False
-        self._sparse = (
-            experiment.stiffness.combine(thetas.stiffness),
-            experiment.mass.combine(thetas.mass),
-        )
-        self.matrices = [SparseSymmetric(each) for each in self._sparse]
-        """A and M."""
+        for index, terms in enumerate((experiment.stiffness, experiment.mass)):
+            if not (known and np.array_equal(known[1 - index], thetas[1 - index])):
+                self._sparse[index] = terms.combine(thetas[1 - index])
+                self.matrices[index] = SparseSymmetric(self._sparse[index])
         if len(self.held):
             self._rows = [sp.csr_array(each[self.held]) for each in self._sparse]
             block = (self._rows[0] + experiment.scheme.step_rate * self._rows[1])[:, self.held]
@@ -90,7 +91,6 @@ class Corrector:
     def _by_multigrid(self, residuals: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         while True:
             found, steps = self._hierarchy().solve(residuals, shifts, _REDUCTION, _HOPELESS)
-            self.cycles += int(steps.sum())
             most, untried = int(steps.max(initial=0)), len(self._steps) + 1 < len(RECIPES)
             if most <= _SLOW or (most < _HOPELESS and self._recipe in self._steps):
                 return found
@@ -105,20 +105,22 @@ class Corrector:
                 return self._by_factors(residuals, shifts)
 
     def _hierarchy(self) -> Multigrid:
-        thetas = self._thetas
+        thetas, (stiffness, mass) = self._thetas, self._sparse
         assert thetas
         if self._multigrid is None or not _alike(thetas, self._coarsened, _CONTRAST_OF_AGGREGATES):
             self._multigrid = None  # Two would take twice the memory.
             shift = 1 / self._full.terms.scheme.span
-            self._multigrid = Multigrid(*self._sparse, shift, self._recipe)
-            self._coarsened = self._renewed = thetas
+            self._multigrid = Multigrid(stiffness, mass, shift, self._recipe)
+            self._coarsened = self._renewed = self._adapted = thetas
         elif not _alike(thetas, self._renewed, _CONTRAST_OF_LEVELS):
-            self._multigrid.renew(*self._sparse)
-            self._renewed = thetas
-        elif not self._is_adapted:
+            self._multigrid.renew(stiffness, mass)
+            self._renewed = self._adapted = thetas
+        elif not all(
+            np.allclose(*pair, _SAME, 0) for pair in zip(thetas[:2], self._adapted[:2], strict=True)
+        ):
             factors = map(_ratios, thetas[:2], self._renewed[:2])
-            self._multigrid.adapt(*self._sparse, np.sqrt([f.min() * f.max() for f in factors]))
-        self._is_adapted = True
+            self._multigrid.adapt(stiffness, mass, np.sqrt([f.min() * f.max() for f in factors]))
+            self._adapted = thetas
         return self._multigrid
 
     def _give_up(self) -> None:

@@ -20,15 +20,18 @@ from trrbml.models.linear.projection import ReducedSystem
 from trrbml.models.linear.reduced import ReducedBasis
 from trrbml.models.linear.solution import LinearSolution
 from trrbml.models.linear.subspace import Subspace, SubspaceSolver, Target
+from trrbml.models.linear.system import Thetas
 from trrbml.models.protocol import FULL_ACCURACY, Linearisation, Solution
 from trrbml.problem.problem import Problem
 
-_GRADIENT_SLACK, _FINEST_DERIVATIVES, _ROUGHEST_DERIVATIVES = 1000.0, 1e-7, 0.03
+_GRADIENT_SLACK, _FINEST_DERIVATIVES, _ROUGHEST_DERIVATIVES = 1000.0, 1e-7, 0.1
 """The derivatives may be so many times rougher than an adjoint, between these limits. An adjoint's
 tolerance is a thousandth of what a certificate allows, if its error lines up with the residuals."""
 _ROUGHEST_FIT, _SHARE_OF_NOISE = 3e-7, 0.01
 """A fit's outputs are at least this accurate. They need be no more so than this share of one
 reading's noise, or than the first number in the parameters."""
+_OUTPUTS_GAIN = 10.0
+"""On the way, a fit needs only outputs, which are at least so many times better than the energy."""
 _FOR_LINEARISING = 1e-4
 _OUTPUTS_PER_PARAMETER = 0.5
 """With fewer outputs than this, their adjoints take a smaller basis than the sensitivities."""
@@ -42,6 +45,8 @@ class IterativeModel(LinearModel):
     def __init__(self, problem: Problem, system: FullSystem) -> None:
         super().__init__(problem, system)
         self.space, self.is_for_fit = Subspace(system), False
+        self.differentiated: tuple[Thetas, float] | None = None
+        """Where the derivatives were last checked, and their error there."""
 
     def prepare_fit(self) -> None:
         """From now on, solve no more accurately than the readings and the certificate need."""
@@ -73,6 +78,9 @@ class IterativeSolution(LinearSolution):
     def __init__(self, model: IterativeModel, mu: np.ndarray, tolerance: float) -> None:
         super().__init__(model.system, model.prior, mu, tolerance)
         self.model, self._space, self._reached = model, model.space, (math.inf, math.inf)
+        if (last := model.differentiated) and model.is_for_fit:
+            # Derivatives lose about as much accuracy as the coefficients have changed.
+            self._reached = math.inf, last[1] + _change(last[0], self.thetas)
         self._reduced: _Reduced | None = None
         self._enough: float | None = None
         self.solver = SubspaceSolver(model.space, mu)
@@ -80,7 +88,9 @@ class IterativeSolution(LinearSolution):
     def reduced(self, derivatives: float = math.inf) -> "_Reduced":
         """Return the Galerkin solution, whose derivatives have at most this relative error."""
         state, derivatives = max(min(self.tolerance, derivatives), FINEST), max(derivatives, FINEST)
-        if self.model.is_for_fit and state < _ROUGHEST_FIT:
+        if self.model.is_for_fit and state > _ROUGHEST_FIT:
+            state = min(_OUTPUTS_GAIN * state, derivatives)
+        elif self.model.is_for_fit:
             rough = self._solved(_ROUGHEST_FIT, math.inf)
             if self._enough is None:
                 self._enough = _enough_for_fit(rough)
@@ -98,6 +108,7 @@ class IterativeSolution(LinearSolution):
                 reached[0] = state * shares[0]
             if derivatives < reached[1]:
                 reached[1] = derivatives * max(shares[len(first) :], default=0)
+                self.model.differentiated = self.thetas, reached[1]
             self._reached = reached[0], reached[1]
             self._reduced = _Reduced(self._space.system.frozen(), self.prior, self.mu)
             if self._space.system.anchor_at(self._reduced):
@@ -164,6 +175,13 @@ class IterativeSolution(LinearSolution):
         return replace(found, warnings=[FELL_BACK] * self._space.corrector.has_failed)
 
 
+def _change(old: Thetas, new: Thetas) -> float:
+    """Return the largest relative change of any coefficient."""
+    before, after = np.concatenate(old), np.concatenate(new)
+    sizes = np.maximum(np.abs(before), np.abs(after))
+    return float(np.max(np.abs(after - before) / np.where(sizes > 0, sizes, 1), initial=0))
+
+
 def _enough_for_fit(reduced: LinearSolution) -> float:
     """Return the relative error of the outputs that neither the noise nor the parameters show."""
     if not (outputs := reduced.squared_outputs):
@@ -179,7 +197,7 @@ class SharedBasis(ReducedBasis):
 
     def __init__(self, full: IterativeModel) -> None:
         super().__init__(full.system, full.prior)
-        self._space = full.space
+        self._model, self._space = full, full.space
 
     def enrich(
         self, solution: Solution, tolerance: float, adjoint_tolerance: float, widely: bool = False
@@ -190,6 +208,7 @@ class SharedBasis(ReducedBasis):
         self._catch_up()
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        self._model.differentiated = None
         self._space.system = type(self.system)(self.system.full)
         self._space.system.restore(arrays["basis"], arrays.get("anchor"), arrays.get("product_at"))
         self._catch_up()

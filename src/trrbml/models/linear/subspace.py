@@ -122,7 +122,7 @@ class _Probes:
         load = target.load.in_space(lambda rows: rows @ self._system.basis.rows.T)
         (self.solution,) = solve([load], target.adjoint, 0.0)
         lanes = len(target.load.space) * (1 if target.slopes is None else len(target.slopes.load.T))
-        count = max(len(space.rates) + self._terms.steady, min(3 * lanes, _MOST_PROBES))
+        count = max(len(space.rates) + self._terms.steady, min(2 * lanes, _MOST_PROBES))
         self._functions, self._shifts = self._draw(_LANES * math.ceil(count / _LANES))
         self.errors = np.zeros(0)
         """The norm of each correction that ``corrections`` returns."""
