@@ -118,7 +118,7 @@ class Corrector:
         elif not all(
             np.allclose(*pair, _SAME, 0) for pair in zip(thetas[:2], self._adapted[:2], strict=True)
         ):
-            factors = map(_ratios, thetas[:2], self._renewed[:2])
+            factors = [_ratios(thetas[index], self._renewed[index]) for index in (1, 0)]
             self._multigrid.adapt(stiffness, mass, np.sqrt([f.min() * f.max() for f in factors]))
             self._adapted = thetas
         return self._multigrid
