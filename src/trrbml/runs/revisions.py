@@ -59,9 +59,11 @@ def settings_of(problem: Problem, shared: bool | None = None) -> Arrays:
     return {name: a for setting in chosen for name, a in setting.save(problem).items()}
 
 
-def with_settings(problem: Problem, arrays: Arrays) -> Problem:
+def with_settings(problem: Problem, arrays: Arrays, shared: bool | None = None) -> Problem:
+    """Restore the settings that ``settings_of`` gave for the same choice of ``shared``."""
     for setting in _open(problem):
-        problem = setting.restored(problem, arrays)
+        if shared in (None, setting.is_shared):
+            problem = setting.restored(problem, arrays)
     return problem
 
 

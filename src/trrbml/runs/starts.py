@@ -227,7 +227,7 @@ def _under_own_settings(problem: Problem, result: Result, shared: bool | None = 
     if result.problem is None:
         return result
     settings = revisions.settings_of(result.problem, shared)
-    return replace(result, problem=revisions.with_settings(problem, settings))
+    return replace(result, problem=revisions.with_settings(problem, settings, shared))
 
 
 def _refitted(
