@@ -22,22 +22,8 @@ typedef struct {
 typedef void (*cycles_t)(const level_t *, int count, const double *shifts, double reduction,
                          int most, double *work, int32_t *steps);
 
-#define NAME(stem) stem##_portable
-#define TARGET
-#define LANES 2
-#include "multigrid_loops.h"
-
-#if defined(__x86_64__)
-#define NAME(stem) stem##_avx2
-#define TARGET __attribute__((target("avx2,fma")))
-#define LANES 4
-#include "multigrid_loops.h"
-
-#define NAME(stem) stem##_avx512
-#define TARGET __attribute__((target("avx512f,avx512vl,fma")))
-#define LANES 8
-#include "multigrid_loops.h"
-#endif
+#define LOOPS "multigrid_loops.h"
+#include "variants.h"
 
 /* The variant must be one that `find_loops` has. */
 static inline cycles_t find_cycles(int variant) {

@@ -89,23 +89,11 @@ INLINE ptrdiff_t panel_size(ptrdiff_t width, ptrdiff_t height) {
     return block_size(width) + width * padded(height);
 }
 
-#define NAME(stem) stem##_portable
-#define TARGET
-#define LANES 2
-#include "simd_loops.h"
+#define LOOPS "simd_loops.h"
+#include "variants.h"
 
 #if defined(__x86_64__)
 #include <xmmintrin.h>
-
-#define NAME(stem) stem##_avx2
-#define TARGET __attribute__((target("avx2,fma")))
-#define LANES 4
-#include "simd_loops.h"
-
-#define NAME(stem) stem##_avx512
-#define TARGET __attribute__((target("avx512f,avx512vl,fma")))
-#define LANES 8
-#include "simd_loops.h"
 
 /* Decaying modes reach the subnormal numbers, on which x86 is a hundred times slower. */
 INLINE unsigned flush_subnormals(void) {
