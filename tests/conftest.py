@@ -17,6 +17,26 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(params=["portable", "avx2", "avx512"])
+def variant(request, monkeypatch):
+    from trrbml import _kernels  # NumPy may load only after the setting above.
+
+    if request.param not in _kernels.VARIANTS:
+        pytest.skip(f"this processor has no {request.param}")
+    monkeypatch.setattr(_kernels, "VARIANT", _kernels.VARIANTS[request.param])
+    return _kernels.VARIANT
+
+
+@pytest.fixture(params=["cholmod", "superlu"])
+def backend(request, monkeypatch):
+    from trrbml.solvers import backends
+
+    if request.param == "cholmod" and not backends.cholmod():
+        pytest.skip("scikit-sparse is not installed")
+    monkeypatch.setenv("TRRBML_BACKEND", request.param)
+    return request.param
+
+
 @pytest.fixture(scope="session")
 def samples():
     """The public samples, which are not part of the project."""

@@ -26,11 +26,6 @@ typedef void (*cycles_t)(const level_t *, int count, const double *shifts, doubl
 #include "variants.h"
 
 /* The variant must be one that `find_loops` has. */
-static inline cycles_t find_cycles(int variant) {
-#if defined(__x86_64__)
-    if (variant) return variant == 1 ? cycles_avx2 : cycles_avx512;
-#endif
-    return cycles_portable;
-}
+static inline cycles_t find_cycles(int variant) { return OF_VARIANT(cycles, variant); }
 
 #endif

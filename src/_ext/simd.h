@@ -58,6 +58,17 @@ typedef struct {
 #define UNROLL _Pragma("GCC unroll 8")
 #define VECTOR(count) __attribute__((vector_size(8 * (count)), aligned(8), may_alias))
 
+/* Each lane of `yes` where a comparison of lanes holds, and of `no` elsewhere. */
+#define CHOSEN(holds, yes, no)                                                                    \
+    ((lanes_t)(((holds) & (__typeof__(holds))(yes)) | (~(holds) & (__typeof__(holds))(no))))
+
+#if defined(__x86_64__)
+#define OF_VARIANT(stem, variant)                                                                 \
+    ((variant) == 2 ? stem##_avx512 : (variant) == 1 ? stem##_avx2 : stem##_portable)
+#else
+#define OF_VARIANT(stem, variant) stem##_portable
+#endif
+
 /* Make a run's width a constant, and its height too for the short columns that most nodes have. */
 #define BY_SHAPE(run, loop, panel)                                                                \
     switch (run->width) {                                                                         \

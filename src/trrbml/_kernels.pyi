@@ -1,5 +1,6 @@
 """The compiled kernels. Their sources, with their documentation, are in ``src/_ext``."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from numpy import ndarray
@@ -72,12 +73,16 @@ class Stepper:
     ) -> None: ...
     def run(self, steady: bool, known: int) -> int: ...
 
-def whitened_gram(
-    times: ndarray, time: float, white: float, closest: float, columns: ndarray
-) -> tuple[ndarray, float]: ...
-def restriction(
-    gram: ndarray, leverage: ndarray, rounding: float, tiny: float
-) -> tuple[float, float]: ...
+def whitened_grams(
+    times: ndarray,
+    models: Sequence[tuple[float, float]],
+    closest: float,
+    columns: ndarray,
+    variant: int,
+) -> tuple[ndarray, ndarray]: ...
+def restrictions(
+    grams: ndarray, leverage: ndarray, rounding: float, tiny: float
+) -> list[tuple[float, float]]: ...
 def find_panels(starts: ndarray, rows: ndarray, window: int) -> tuple[ndarray, ndarray]: ...
 def pack_rows(starts: ndarray, rows: ndarray, lasts: ndarray, place: ndarray) -> ndarray: ...
 def pack_values(

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from trrbml._kernels import NOISE_COLUMNS, restriction
-from trrbml.uncertainty.covariance import NoiseCovariance
+from trrbml._kernels import NOISE_COLUMNS, restrictions
+from trrbml.uncertainty.covariance import NoiseCovariance, grams_and_determinants
 
 
 @pytest.mark.parametrize("white", [0.0, 0.3])
@@ -34,22 +34,24 @@ SPACINGS = {
 
 
 @pytest.mark.parametrize("times", SPACINGS.values(), ids=SPACINGS)
-@pytest.mark.parametrize("white", [0.0, 0.3, 1.0])
 @pytest.mark.parametrize("count", [1, NOISE_COLUMNS, NOISE_COLUMNS + 1])
-def test_the_compiled_pass_matches_the_dense_matrix(times, white, count):
+def test_the_compiled_pass_matches_the_dense_matrix(times, count, variant):
     columns = np.random.default_rng(1).normal(size=(len(times), count))
-    dense = (1 - white) * np.exp(-np.abs(times - times[:, None]) / 4) + white * np.eye(len(times))
-    gram, determinant = NoiseCovariance(times, 4.0, white).gram_and_determinant(columns)
-    expected = columns.T @ np.linalg.solve(dense, columns)
-    np.testing.assert_allclose(gram, expected, atol=1e-9 * expected.max())
-    assert determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-9)
+    models = [(time, white) for time in (0.0, 0.03, 0.7, 4.0) for white in (0.0, 0.3, 1.0)][1:]
+    found = grams_and_determinants(times, models, columns)
+    for (time, white), gram, determinant in zip(models, *found, strict=True):
+        decays = np.exp(-np.abs(times - times[:, None]) / (time or 1e-9))
+        dense = (1 - white) * decays + white * np.eye(len(times))
+        expected = columns.T @ np.linalg.solve(dense, columns)
+        np.testing.assert_allclose(gram, expected, atol=1e-9 * expected.max())
+        assert determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-9)
 
 
 @pytest.mark.parametrize("white", [0.0, 0.3])
 def test_it_matches_numpy_where_readings_share_a_time(white):
     covariance = NoiseCovariance(np.repeat(np.arange(20.0), 2), 4.0, white)
     columns = np.random.default_rng(1).normal(size=(40, 3))
-    gram, determinant = covariance.gram_and_determinant(columns)
+    (gram,), (determinant,) = grams_and_determinants(covariance.times, [(4.0, white)], columns)
     np.testing.assert_allclose(gram, covariance.gram(columns), atol=1e-6 * gram.max())
     assert determinant == pytest.approx(covariance.log_determinant(), rel=1e-6)
 
@@ -59,6 +61,6 @@ def test_the_restriction_is_that_of_a_qr_factorisation(count):
     rng = np.random.default_rng(2)
     columns, leverage = rng.normal(size=(50, count + 1)), rng.uniform(size=count)
     triangle = np.linalg.qr(columns, "r")
-    squares, logarithm = restriction(columns.T @ columns, leverage, 0.0, 1e-300)
+    ((squares, logarithm),) = restrictions((columns.T @ columns)[None], leverage, 0.0, 1e-300)
     assert squares == pytest.approx(np.append(1 - leverage, 1) @ triangle[:, -1] ** 2, rel=1e-12)
     assert logarithm == pytest.approx(leverage @ np.log(np.diag(triangle)[:-1] ** 2), rel=1e-12)

@@ -4,12 +4,13 @@ A bidiagonal D whitens the exponential part at any spacing of the readings, so t
 matrix is L L' with L = D^-1 K and K K' = (1 - white) I + white D D'. All products take linear time.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dpttrs, dtbtrs
 
-from trrbml._kernels import NOISE_COLUMNS, whitened_gram
+from trrbml import _kernels
 
 _CLOSEST = 1e-9
 """Readings at one and the same time count as this share of the correlation time apart."""
@@ -66,13 +67,6 @@ class NoiseCovariance:
         solved = steps if self._factors is None else dpttrs(*self._factors, steps)[0]
         return steps.T @ solved
 
-    def gram_and_determinant(self, columns: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return ``gram`` and ``log_determinant``, in one compiled pass if the columns are few."""
-        if self.time == 0 or columns.shape[1] > NOISE_COLUMNS:
-            return np.ascontiguousarray(self.gram(columns)), self.log_determinant()
-        times = np.ascontiguousarray(self.times, float)
-        return whitened_gram(times, self.time, self.white, _CLOSEST, np.asfortranarray(columns))
-
     def whiten(self, columns: np.ndarray) -> np.ndarray:
         """Multiply by L^-1, which turns such noise into independent values."""
         return _solve(self._mixing, _multiply(self._decay, columns))
@@ -92,6 +86,23 @@ class NoiseCovariance:
             np.ones((count, 1))
         )
         return count**2 / (count + (1 - self.white) ** 2 * (float(np.sum(squared**2)) - count))
+
+
+def grams_and_determinants(
+    times: np.ndarray, models: Sequence[tuple[float, float]], columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``gram`` and ``log_determinant`` for each pair of a time and a white share.
+
+    If the columns are few, one compiled pass serves several pairs.
+    """
+    if columns.shape[1] <= _kernels.NOISE_COLUMNS:
+        times, columns = np.ascontiguousarray(times, float), np.asfortranarray(columns)
+        return _kernels.whitened_grams(times, models, _CLOSEST, columns, _kernels.VARIANT)
+    grams, logarithms = np.empty((len(models), *[columns.shape[1]] * 2)), np.empty(len(models))
+    for index, model in enumerate(models):
+        covariance = NoiseCovariance(times, *model)
+        grams[index], logarithms[index] = covariance.gram(columns), covariance.log_determinant()
+    return grams, logarithms
 
 
 def _multiply(band: np.ndarray | None, columns: np.ndarray, transpose: bool = False) -> np.ndarray:

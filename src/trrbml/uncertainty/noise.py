@@ -8,14 +8,14 @@ The simplest adequate model wins: white noise, then an exponential autocorrelati
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
-from trrbml._kernels import restriction
-from trrbml.uncertainty.covariance import NoiseCovariance
+from trrbml._kernels import restrictions
+from trrbml.uncertainty.covariance import NoiseCovariance, grams_and_determinants
 
 _LEAST_LEVERAGE = 0.02
 """A direction with less leverage on a sensor takes nothing worth counting from its residuals."""
@@ -47,6 +47,10 @@ _WHITE_STARTS, _WHITE_LIMITS = (-3.0, 0.0, 3.0), (-9.0, 7.0)
 """It starts from these logits of the white share, and stays between those."""
 _SEARCH_STEPS, _LEAST_GAIN = (0.8, 0.4, 0.2, 0.1, 0.05), 1e-3
 """It takes steps of each length for as long as the deviance falls by this much."""
+_MOVES = (1, 0), (0, 1), (1, -1), (-1, 0), (0, -1), (-1, 1)
+
+_Point = tuple[float, ...]
+"""The logarithm of the time, and perhaps the logit of the white share. White noise has neither."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +74,20 @@ class Residuals:
     def degrees_of_freedom(self) -> float:
         return len(self.columns) - float(self.leverage.sum())
 
-    def variance_and_deviance(self, covariance: NoiseCovariance) -> tuple[float, float]:
-        gram, determinant = covariance.gram_and_determinant(self.columns)
-        squares, taken_out = restriction(gram, self.leverage, _ROUNDING, _TINY)
-        variance = max(squares / self.degrees_of_freedom, _TINY)
-        return variance, self.degrees_of_freedom * math.log(variance) + determinant + taken_out
+    def variance(self, covariance: NoiseCovariance) -> float:
+        return self.fits(covariance.times, [(covariance.time, covariance.white)])[0][0]
+
+    def fits(
+        self, times: np.ndarray, models: Sequence[tuple[float, float]]
+    ) -> list[tuple[float, float]]:
+        """Return the variance and the deviance for each pair of a time and a white share."""
+        grams, determinants = grams_and_determinants(times, models, self.columns)
+        freedom, found = self.degrees_of_freedom, []
+        left = restrictions(grams, self.leverage, _ROUNDING, _TINY)
+        for (squares, taken_out), determinant in zip(left, determinants.tolist(), strict=True):
+            variance = max(squares / freedom, _TINY)
+            found.append((variance, freedom * math.log(variance) + determinant + taken_out))
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +118,7 @@ def estimate(times: np.ndarray, samples: Sequence[Residuals], series_count: int 
         min(sample.degrees_of_freedom for sample in samples) >= _FEWEST and times[-1] > times[0]
     )
     if not enough or (first < _WHITE_LAG_ONE and max(others, default=0) < _WHITE_BLOCKS):
-        return Noise(covariance, samples[0].variance_and_deviance(covariance)[0])
+        return Noise(covariance, samples[0].variance(covariance))
     covariance, systematic = _most_likely(
         times, samples, _SYSTEMATIC_GAIN + 2 * math.log(series_count)
     )
@@ -127,7 +140,7 @@ def estimate(times: np.ndarray, samples: Sequence[Residuals], series_count: int 
             return Noise(
                 coarse.covariance.at(times), coarse.variance, systematic, 2 * coarse.stride
             )
-    return Noise(covariance, samples[0].variance_and_deviance(covariance)[0], systematic)
+    return Noise(covariance, samples[0].variance(covariance), systematic)
 
 
 def long_run_variance(values: np.ndarray) -> float:
@@ -148,64 +161,71 @@ def _most_likely(
     """Return the best model, and whether it beats all that could pass for noise by ``gain``."""
     step, span = spacing(times), times[-1] - times[0]
     low, high = math.log(step / 4), math.log(span / 2)
-
-    def covariance_at(point: tuple[float, ...]) -> NoiseCovariance:
-        """A point is the logarithm of the time, and perhaps the logit of the white share."""
-        white = 1 / (1 + math.exp(-point[1])) if len(point) > 1 else 0.0
-        return NoiseCovariance(times, math.exp(point[0]), white)
-
-    @cache
-    def deviance(point: tuple[float, ...]) -> float:
-        covariance = covariance_at(point) if point else NoiseCovariance(times)
-        return sum(sample.variance_and_deviance(covariance)[1] for sample in samples) / len(samples)
-
+    deviance = _Deviance(times, samples)
     grid = np.linspace(low, high, 2 + int((high - low) / _GRID_SPACING)).tolist()
-    best = pure = _compass_search(deviance, [(time,) for time in grid], [(low, high)])
-    if max(np.abs(_serial_scores(samples, covariance_at(pure)))) > _MIXED_SCORE:
+    best = pure = deviance.minimum([(time,) for time in grid], [(low, high)])
+    if max(np.abs(_serial_scores(samples, NoiseCovariance(times, *_model(pure))))) > _MIXED_SCORE:
         starts = [(time, logit) for time in grid[1:] for logit in _WHITE_STARTS]
-        mixed = _compass_search(deviance, starts, [(low, high), _WHITE_LIMITS])
+        mixed = deviance.minimum(starts, [(low, high), _WHITE_LIMITS])
         best = mixed if deviance(mixed) < deviance(pure) - _MIXTURE_GAIN else pure
     if deviance(best) > deviance(()) - _CORRELATION_GAIN:
         return NoiseCovariance(times), False
-    covariance, longest = (
-        covariance_at(best),
-        math.log(max(_NOISE_READINGS * step, _NOISE_SHARE * span)),
-    )
+    covariance = NoiseCovariance(times, *_model(best))
+    longest = math.log(max(_NOISE_READINGS * step, _NOISE_SHARE * span))
     slow = best[0] > longest and covariance.white < _MOSTLY_WHITE
     if not slow or deviance(best) > deviance((min(pure[0], longest),)) - gain:
         return covariance, False
     brief = longest - math.log(2)  # A brief correlation under white noise is noise too.
-    alternative = _compass_search(
-        deviance, [(brief, logit) for logit in _WHITE_STARTS[:2]], [(brief, brief), _WHITE_LIMITS]
-    )
+    starts = [(brief, logit) for logit in _WHITE_STARTS[:2]]
+    alternative = deviance.minimum(starts, [(brief, brief), _WHITE_LIMITS])
     return covariance, deviance(best) < deviance(alternative) - gain / 3
 
 
-def _compass_search(
-    function: Callable[[tuple[float, ...]], float],
-    starts: Sequence[tuple[float, ...]],
-    limits: list[tuple[float, float]],
-) -> tuple[float, ...]:
-    """Minimise from the best start, by steps along the axes and the diagonal."""
-    best, moves = (
-        min(starts, key=function),
-        [(1,)] if len(limits) == 1 else [(1, 0), (0, 1), (1, -1)],
-    )
-    for length in _SEARCH_STEPS:
-        while True:
-            near = [
-                tuple(
-                    round(min(max(at + way * length * part, low), high), 9)
-                    for at, part, (low, high) in zip(best, move, limits, strict=True)
-                )
-                for way in (1, -1)
-                for move in moves
-            ]
-            trial = min(near, key=function)
-            if not function(trial) < function(best) - _LEAST_GAIN:
-                break
-            best = trial
-    return best
+def _model(point: _Point) -> tuple[float, float]:
+    """Return the correlation time and the white share."""
+    white = 1 / (1 + math.exp(-point[1])) if len(point) > 1 else 0.0
+    return math.exp(point[0]) if point else 0.0, white
+
+
+class _Deviance:
+    """The samples' mean deviance as a function of the noise model, which keeps its values."""
+
+    def __init__(self, times: np.ndarray, samples: Sequence[Residuals]) -> None:
+        self._times, self._samples = times, samples
+        self._known: dict[_Point, float] = {}
+
+    def __call__(self, point: _Point) -> float:
+        return self._known[self._lowest([point])]
+
+    def minimum(self, starts: Sequence[_Point], limits: list[tuple[float, float]]) -> _Point:
+        """Minimise from the best start, by steps along the axes and the diagonal."""
+        best = self._lowest(starts)
+        for length in _SEARCH_STEPS:
+            while True:
+                trial = self._lowest(_neighbours(best, length, limits))
+                if not self._known[trial] < self._known[best] - _LEAST_GAIN:
+                    break
+                best = trial
+        return best
+
+    def _lowest(self, points: Sequence[_Point]) -> _Point:
+        if new := [point for point in points if point not in self._known]:
+            models = list(map(_model, new))
+            fits = [sample.fits(self._times, models) for sample in self._samples]
+            for point, *own in zip(new, *fits, strict=True):
+                self._known[point] = sum(deviance for _, deviance in own) / len(own)
+        return min(points, key=self._known.__getitem__)
+
+
+def _neighbours(point: _Point, length: float, limits: list[tuple[float, float]]) -> list[_Point]:
+    """Return the points a step away. They are rounded, so that a step back finds a known one."""
+    moved = [
+        [round(min(max(at + way * length, low), high), 9) for way in (0, 1, -1)]
+        for at, (low, high) in zip(point, limits, strict=True)
+    ]
+    if len(moved) == 1:
+        return [(moved[0][1],), (moved[0][-1],)]
+    return [(moved[0][i], moved[1][j]) for i, j in _MOVES]
 
 
 def _serial_scores(samples: Sequence[Residuals], covariance: NoiseCovariance) -> list[float]:

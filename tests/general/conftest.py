@@ -1,3 +1,0 @@
-from linalg.conftest import backend, variant
-
-__all__ = ["backend", "variant"]
