@@ -26,7 +26,7 @@ class InputError(ValueError):
 
 
 class NotDefiniteError(InputError):
-    """A matrix that has to be positive (semi)definite is not."""
+    """The model has no solution here, as where a matrix that has to be definite is not."""
 
 
 class NoGradientError(InputError):

@@ -14,7 +14,7 @@ from trrbml import InputError, _kernels
 from trrbml.errors import NotDefiniteError
 from trrbml.linalg import cores
 from trrbml.models import local
-from trrbml.models.linear import corrections
+from trrbml.models.linear import corrections, subspace
 from trrbml.solvers import cholesky, coarsening, fill, multigrid
 from trrbml.solvers.spectrum import is_semidefinite
 
@@ -172,6 +172,27 @@ def test_where_it_converges_badly_it_factorises_and_says_so(monkeypatch):
     monkeypatch.setattr(corrections, "available_memory", lambda: -1)
     with pytest.raises(InputError, match="solver: multigrid does not converge"):
         trrbml.minimize(problem, options=MULTIGRID)
+
+
+def test_a_fit_backs_away_from_a_point_where_it_stalls(monkeypatch):
+    problem, grow, calls = heated(cube(6)), subspace.Subspace._grow, []
+
+    def stalling_once(self, *arguments):
+        calls.append(self._terms.cancellation(arguments[0]))
+        return 0.01 if len(set(calls)) == 2 else grow(self, *arguments)
+
+    expected = trrbml.minimize(problem, options=DIRECT).x
+    monkeypatch.setattr(subspace.Subspace, "_grow", stalling_once)
+    result = trrbml.minimize(problem, options=MULTIGRID)
+    assert len(set(calls)) > 2 and result.certified
+    assert result.x == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_stall_at_the_start_is_an_error(monkeypatch):
+    monkeypatch.setattr(subspace, "_PROGRESS", 0)
+    monkeypatch.setattr(subspace, "_MOST_IDLE_ROUNDS", 1)
+    with pytest.raises(InputError, match=r"stalls at an error of .* at the fit's start"):
+        trrbml.minimize(heated(cube(6)), options=MULTIGRID)
 
 
 def test_it_refuses_what_is_not_linear_or_not_definite():

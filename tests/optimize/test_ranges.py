@@ -166,6 +166,19 @@ def test_a_bound_at_zero_is_left_where_the_slope_there_says_nothing():
         assert_allclose(result.x, [4e8, -3], rtol=1e-5)
 
 
+@pytest.mark.parametrize("conductivity", [1e12, 1e13, 1e14, 1e16])
+def test_rounding_is_named_whether_or_not_it_leaves_the_matrices_definite(conductivity):
+    regions = {"concrete": {"conductivity": conductivity, "capacity": "rho_c", "source": "k"}}
+    try:
+        result = trrbml.minimize(
+            slab(60, regions=regions), options=trrbml.Options(max_iterations=20)
+        )
+        said = "" if result.certified else " ".join(result.warnings)
+    except trrbml.InputError as error:
+        said = str(error)
+    assert "rounding" in said
+
+
 def test_a_conductivity_that_rounding_swamps_is_not_certified():
     regions = {"concrete": {"conductivity": 1e11, "capacity": "rho_c", "source": "k"}}
     result = trrbml.minimize(slab(60, regions=regions), options=trrbml.Options(max_iterations=20))

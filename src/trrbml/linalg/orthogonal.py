@@ -8,7 +8,8 @@ deflated and treated again.
 import numpy as np
 
 from trrbml.limits import check_memory
-from trrbml.linalg.field import Operator, add_product
+from trrbml.linalg.cores import inner_products, subtract_product
+from trrbml.linalg.field import Operator
 
 _RESOLVED = 1e-12
 """The smallest share of a Gram matrix's largest eigenvalue that is trusted."""
@@ -70,7 +71,7 @@ class Basis:
                 allowed = max(absolute**2, max(relative, _ROUNDING) ** 2 * (left + removed))
             if left <= allowed or self.size >= limit:
                 break
-            squares, modes = np.linalg.eigh(rest @ weighted.T)
+            squares, modes = np.linalg.eigh(inner_products(rest, weighted))
             needed = np.count_nonzero(np.cumsum(np.maximum(squares, 0)) > allowed)
             trusted = np.count_nonzero(squares > _RESOLVED * squares[-1])
             count = min(needed, trusted, limit - self.size)
@@ -89,8 +90,8 @@ class Basis:
     def _project_out(self, rows: np.ndarray) -> np.ndarray:
         if self.size == 0:
             return np.zeros((len(rows), 0))
-        overlap = self._weigh(rows) @ self.rows.T
-        add_product(rows, overlap, self.rows, -1.0)
+        overlap = inner_products(self._weigh(rows), self.rows)
+        subtract_product(rows, overlap, self.rows)
         return overlap
 
     def _admit(self, rows: np.ndarray, safe: bool) -> np.ndarray:
@@ -98,7 +99,7 @@ class Basis:
         old, new = np.zeros((len(rows), self.size)), np.eye(len(rows))
         while not safe:
             old += new @ self._project_out(rows)
-            squares, modes = np.linalg.eigh(rows @ self._weigh(rows).T)
+            squares, modes = np.linalg.eigh(inner_products(rows, self._weigh(rows)))
             kept = squares > _SPURIOUS
             lengths, kept_modes = np.sqrt(squares[kept]), modes[:, kept]
             if kept.all():  # The symmetric root leaves the rows in their order of importance.

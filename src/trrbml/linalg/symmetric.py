@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml import _kernels
-from trrbml.linalg.cores import in_halves
+from trrbml.linalg.cores import in_halves, inner_products
 
 _scratch = threading.local()
 
@@ -93,7 +93,7 @@ class SparseSymmetric:
 
     def gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Return left A right', where ``right`` should be the one with fewer rows."""
-        return self._restrict(left) @ self._multiply_locally(right).T
+        return inner_products(self._restrict(left), self._multiply_locally(right))
 
     def _restrict(self, rows: np.ndarray) -> np.ndarray:
         return rows if self._support is None else rows.take(self._support, axis=1)

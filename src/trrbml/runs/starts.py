@@ -216,7 +216,8 @@ def _under_common_settings(
         best = min(converged, key=lambda result: result.fun)
         chosen = minimize(problem, best.x, method=best.method, options=options).problem
         assert chosen is not None
-        revised = revisions.with_settings(problem, revisions.settings_of(chosen, shared=True))
+        common = revisions.settings_of(chosen, shared=True)
+        revised = revisions.with_settings(problem, common, shared=True)
         if revised is problem:
             break
         problem, results = revised, refit(revisions.held(revised), results)

@@ -1,6 +1,5 @@
 """Runs BLAS on one thread, which is faster on our small matrices, and then undoes that."""
 
-import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -19,11 +18,6 @@ _users = 0
 def _controller() -> ThreadpoolController:
     backends.cholmod()  # It brings a BLAS of its own, which has to be loaded to be found.
     return ThreadpoolController()
-
-
-def usable_cores() -> int:
-    """Return the number of cores on which this process may run."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

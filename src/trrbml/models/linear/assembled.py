@@ -29,6 +29,8 @@ FINEST = 1e-9
 """Multigrid is asked for no relative error below this, as each digit costs basis vectors."""
 _PENALTY = 1e4
 """A row is held where terms without negative entries outweigh all its others by this factor."""
+_SWAMPED = 0.1
+"""With this relative error from rounding, it may be rounding that makes a matrix indefinite."""
 _SHIFT_SHARE = 0.3
 """The Krylov shift is this share of the middle rate, as loads have less weight at the fast end."""
 
@@ -95,11 +97,15 @@ class FullSystem(System):
             raise self.not_definite(thetas) from None
 
     def not_definite(self, thetas: Thetas) -> NotDefiniteError:
-        return NotDefiniteError(
+        """Return the error for coefficients at which a solve has broken down."""
+        message = (
             "mass and stiffness: M / dt + A is singular or indefinite, and must be positive "
             f"definite; their coefficients are {thetas.mass.tolist()} and "
             f"{thetas.stiffness.tolist()}"
         )
+        if self.terms.cancellation(thetas) > _SWAMPED and thetas.mass.min() > 0:
+            message += ". The stiffness is so large that its rounding errors swamp the mass"
+        return NotDefiniteError(message)
 
     def _krylov(self, thetas: Thetas, held: np.ndarray) -> SpaceTimeSolver:
         axis, (mass, stiffness) = self.terms.step_axis, self.weights(thetas)
@@ -117,8 +123,9 @@ class FullSystem(System):
             return self.family.factorise(self.weights(thetas)[1])
         except NotDefiniteError:
             raise NotDefiniteError(
-                "initial: there is no steady state, as part of the body exchanges no heat when "
-                f"the stiffness coefficients are {thetas.stiffness.tolist()}"
+                "initial: there is no steady state, as part of the body exchanges no heat, or too "
+                "little to show above the rounding errors of its conduction, when the stiffness "
+                f"coefficients are {thetas.stiffness.tolist()}"
             ) from None
 
     def _shift(self, thetas: Thetas, held: np.ndarray, scheme: Scheme) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import LinAlgError
 
 from trrbml.errors import NotDefiniteError
@@ -264,7 +265,7 @@ class ReducedSystem(System):
         self.loads = np.hstack([self.loads, full.loads @ new.T])
         for index, matrix in enumerate(full.observe):
             if matrix is not None or not self.projected:
-                seen = new.T if matrix is None else matrix @ new.T
+                seen = new.T if matrix is None else _observed(matrix, new)
                 self._observed[index] = np.hstack([self._observed[index], seen])
         if self.projected:
             self.projected.extend(self.basis_outputs())
@@ -292,7 +293,7 @@ class ReducedSystem(System):
             block = DenseCholesky((rate * mass + stiffness)[np.ix_(held, held)])
             return LiftingSolver(solver, axis, held, (mass[held], stiffness[held]), block)
         except LinAlgError:
-            raise NotDefiniteError("mass and stiffness: M / dt + A is not definite at mu") from None
+            raise self.full.not_definite(thetas) from None
 
     def steady_solver(self, thetas: Thetas) -> DenseCholesky:
         try:
@@ -304,6 +305,15 @@ class ReducedSystem(System):
 class _NoUnknowns:
     def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
         return [Field(None, np.zeros(load.shape)) for load in loads]
+
+
+def _observed(matrix: sp.csr_array, rows: np.ndarray) -> np.ndarray:
+    """Return ``matrix @ rows.T``, for which SciPy would copy all the rows, however few it reads."""
+    if 4 * matrix.nnz > matrix.shape[1]:
+        return np.asarray(matrix @ rows.T)
+    used, columns = np.unique(matrix.indices, return_inverse=True)
+    narrow = sp.csr_array((matrix.data, columns, matrix.indptr), (matrix.shape[0], len(used)))
+    return np.asarray(narrow @ rows[:, used].T)
 
 
 def _combine(matrices: Any, thetas: np.ndarray) -> np.ndarray:

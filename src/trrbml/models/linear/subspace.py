@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from trrbml.errors import InputError, NotDefiniteError
+from trrbml.errors import NotDefiniteError
 from trrbml.linalg.cores import in_halves
 from trrbml.linalg.field import Field
 from trrbml.linalg.symmetric import Symmetric
@@ -63,14 +63,19 @@ class Subspace:
         try:
             self.system.suit(mu, thetas)
             self.corrector.move_to(thetas)
-            self._grow(thetas, targets, found)
+            error = self._grow(thetas, targets, found)
         except (NotDefiniteError, LinAlgError):
             raise self._full.not_definite(thetas) from None
+        if error > max(_ROUNDING * self._terms.cancellation(thetas), _STALLED):
+            raise NotDefiniteError(  # A fit backs away from such a point.
+                f'solver: "multigrid" stalls at an error of {error:.1g}; use "krylov"'
+            )
         return [found[index] for index in range(len(targets))]
 
     def _grow(
         self, thetas: Thetas, targets: Sequence[Target], found: dict[int, tuple[Field, float]]
-    ) -> None:
+    ) -> float:
+        """Fill ``found``. Return the error at which the growth has stalled, if it has, or 0."""
         least, idle, due = math.inf, 0, dict(enumerate(targets))
         while True:
             solver, corrections, worst = self.system.solver(thetas), list[np.ndarray](), (0.0, 0.0)
@@ -85,14 +90,10 @@ class Subspace:
                     corrections.append(rows / np.linalg.norm(probes.errors))
                     worst = max(worst, (error / tolerance, error))
             if not due or self.system.basis.size == self._full.loads.shape[1]:
-                return
+                return 0.0
             idle, least = (0 if worst[0] < _PROGRESS * least else idle + 1), min(least, worst[0])
             if idle == _MOST_IDLE_ROUNDS:
-                if worst[1] <= max(_ROUNDING * self._terms.cancellation(thetas), _STALLED):
-                    return
-                raise InputError(
-                    f'solver: "multigrid" stalls at an error of {worst[1]:.1g}; use "krylov"'
-                )
+                return worst[1]
             self.system.absorb_rows(np.vstack(corrections), _KEPT, self.corrector.held)
 
     @cached_property
