@@ -126,6 +126,7 @@ class _Design:
             ("shift", None),
             ("initial", None),
         ]
+        self.is_lag = np.array([kind == "lag" for kind, _ in self.suspects])
         self.size = self.free + len(self.suspects)
         self._changes = [sensor.changes @ root for sensor in sensors]
         self._relaxation = relaxation
@@ -168,12 +169,17 @@ class _Regression:
 
     def gain(self, chosen: Sequence[int]) -> float:
         """Return by how much these suspects lower the squares, or zero if they are impossible."""
-        block, scores = self._left[np.ix_(chosen, chosen)], self._left[list(chosen), -1]
-        if not chosen or np.linalg.eigvalsh(block)[0] < _DISTINCT:
-            return 0.0
-        sizes = -np.linalg.solve(block, scores)
-        lags = [self._design.suspects[index][0] == "lag" for index in chosen]
-        return 0.0 if np.any(sizes[lags] < 0) else -float(sizes @ scores) * self._scales[-1] ** 2
+        return float(self._gains([chosen])[0]) if chosen else 0.0
+
+    def _gains(self, sets: Sequence[Sequence[int]]) -> np.ndarray:
+        """Return the ``gain`` of each of several sets of one size."""
+        chosen = np.array(sets)
+        blocks, scores = self._left[chosen[:, :, None], chosen[:, None]], self._left[chosen, -1]
+        distinct = np.linalg.eigvalsh(blocks)[:, 0] >= _DISTINCT
+        sizes = np.zeros_like(scores)
+        sizes[distinct] = -np.linalg.solve(blocks[distinct], scores[distinct, :, None])[..., 0]
+        possible = ~np.any((sizes < 0) & self._design.is_lag[chosen], axis=1)
+        return np.asarray(-np.sum(sizes * scores, axis=1) * possible * self._scales[-1] ** 2)
 
     def least_gain(self, chosen: tuple[int, ...]) -> float:
         """Return the least that one of these suspects adds to the others."""
@@ -187,7 +193,7 @@ class _Regression:
             rivals = [(*nested[-1], new) for new in everyone if new not in nested[-1]]
             if count == 2 and len(everyone) <= _MOST_PAIRED:
                 rivals = list(combinations(everyone, 2))
-            best = max(rivals, key=self.gain, default=())
+            best = rivals[int(self._gains(rivals).argmax())] if rivals else ()
             if self.gain(best) <= self.gain(nested[-1]):
                 break
             nested.append(best)
