@@ -19,7 +19,7 @@ class MatrixSum:
 
     def add(self, coefficient: Product, matrix: sp.sparray) -> None:
         if coefficient.factor and matrix.nnz:
-            self._pieces[coefficient.varying].append(matrix.tocoo() * coefficient.factor)
+            self._pieces[coefficient.varying].append((matrix * coefficient.factor).tocoo())
 
     def terms(self) -> list[tuple[Product, sp.csr_array]]:
         terms = []
