@@ -235,6 +235,15 @@ def test_an_overflow_in_a_simulation_is_bad_input(run, slab, monkeypatch):
     assert run("simulate", slab, "--json").refuses("slab.toml", "overflow")
 
 
+def test_a_fit_takes_the_solver_that_is_named(run, slab):
+    usual, named = (
+        run("fit", slab, "--json", *more).json for more in ([], ["--solver", "multigrid"])
+    )
+    assert named["solver"] == "multigrid" != usual["solver"]
+    assert named["parameters"] == pytest.approx(usual["parameters"], rel=1e-4)
+    assert run("fit", slab, "--solver", "krilov").refuses("solver", "did you mean 'krylov'")
+
+
 def test_a_failed_run_keeps_the_earlier_result(run, slab, edit, tmp_path):
     out = tmp_path / "out"
     first = run("fit", slab, "--out", out, "--resume")

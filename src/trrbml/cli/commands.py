@@ -181,6 +181,14 @@ def fit(
         ),
     ],
     method: Method = "auto",
+    solver: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="'auto' chooses by time and memory. 'multigrid' needs no factorisation; 'krylov' "
+            "and 'march' take one.",
+        ),
+    ] = "auto",
     out: Out = None,
     resume: Resume = False,
     starts: Annotated[
@@ -236,6 +244,6 @@ def fit(
     from trrbml.cli import fitting
 
     request = fitting.Request(
-        method, out, resume, json, starts, scheduler, max_iterations, len(files) > 1, sample
+        method, out, resume, json, starts, scheduler, max_iterations, len(files) > 1, sample, solver
     )
     raise typer.Exit(fitting.fit(files, request, export, at or None))

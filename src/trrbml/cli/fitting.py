@@ -4,7 +4,7 @@ import json
 import sys
 import time
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from trrbml.cli import paths, terminal
 from trrbml.errors import InputError, file_errors
 from trrbml.fem.problem import MeshProblem
 from trrbml.limits import BYTES_PER_UNKNOWN, check_memory
+from trrbml.models.hierarchy import check_solver
 from trrbml.optimize.methods import find_method
 from trrbml.optimize.options import Options
 from trrbml.posterior import outcome
@@ -44,9 +45,11 @@ class Request:
     max_iterations: int | None = None
     joint: bool = False
     draws: int | None = None
+    solver: str = "auto"
 
     def __post_init__(self) -> None:
         find_method(self.method)
+        check_solver(self.solver)
         if self.resume and self.out is None:
             raise InputError("--resume: needs --out DIR, the folder that holds the checkpoint")
 
@@ -147,10 +150,10 @@ def _checkpoint_path(request: Request) -> Path | None:
 def _solve(
     problem: Problem, start: Any, request: Request, checkpoint: Path | None
 ) -> tuple[Result, Search | None]:
-    limit = request.max_iterations
+    limit, options = request.max_iterations, Options(solver=request.solver)
     settings: dict[str, Any] = {
         "method": request.method,
-        "options": Options() if limit is None else Options(max_iterations=limit),
+        "options": options if limit is None else replace(options, max_iterations=limit),
         "checkpoint": checkpoint,
         "resume": request.resume,
         "progress": True,

@@ -130,8 +130,10 @@ class Run:
         return result
 
     def _new_optimiser(self, solver: str = "") -> Optimiser:
+        """A resumed run keeps its ``solver``, unless the options name one."""
         began, problem = time.perf_counter(), self.problem
-        solver = solver_again(problem, solver, self._options.solver)
+        asked = self._options.solver
+        solver = solver_again(problem, solver) if asked == "auto" else asked
         models = hierarchy(problem, solver, self._workers)
         smoother = Smoother(problem, None if self._revises else chosen_weights(problem))
         optimiser = find_method(self._method)(models, problem.box, self._options, smoother)
