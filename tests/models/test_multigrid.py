@@ -160,6 +160,20 @@ def test_a_fit_resumes_joins_and_is_sampled(tmp_path):
         assert draws.std() == pytest.approx(theirs[name].std(), rel=0.04)
 
 
+@pytest.mark.parametrize("solvers", [("multigrid", "krylov"), ("krylov", "multigrid")])
+@pytest.mark.parametrize("name", ["plain", "a whole field"])
+def test_a_resumed_fit_keeps_its_solver_unless_another_is_named(name, solvers, tmp_path):
+    problem, (first, second), path = CASES[name](), solvers, tmp_path / "fit.npz"
+    expected = trrbml.minimize(problem).x
+    for asked, used in (("auto", first), (second, second)):
+        options = trrbml.Options(solver=first, max_iterations=2)
+        trrbml.minimize(problem, options=options, checkpoint=path)
+        options = trrbml.Options(solver=asked)
+        result = trrbml.minimize(problem, options=options, checkpoint=path, resume=True)
+        assert result.certified and result.solver == used
+        assert result.x == pytest.approx(expected, rel=1e-5)
+
+
 def test_where_it_converges_badly_it_factorises_and_says_so(monkeypatch):
     problem = heated(cube(9, stretch=100))
     monkeypatch.setattr(corrections, "_SLOW", 0)

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import LinAlgError
 
 from trrbml.errors import NotDefiniteError
@@ -28,7 +29,7 @@ from trrbml.solvers.protocol import LinearSolver
 FINEST = 1e-9
 """Multigrid is asked for no relative error below this, as each digit costs basis vectors."""
 _PENALTY = 1e4
-"""A row is held where terms without negative entries outweigh all its others by this factor."""
+"""A row is held where what its diagonal has beyond conduction outweighs the rest by this factor."""
 _SWAMPED = 0.1
 """With this relative error from rounding, it may be rounding that makes a matrix indefinite."""
 _SHIFT_SHARE = 0.3
@@ -68,9 +69,8 @@ class FullSystem(System):
 
     def held_rows(self, thetas: Thetas) -> np.ndarray:
         """Find the rows that a penalty, or a huge film coefficient, ties to a value."""
-        weights, (mass, stiffness) = np.abs(thetas.stiffness), self._diagonals
-        penalties = (weights * self._nonnegative) @ stiffness
-        others = (weights * ~self._nonnegative) @ stiffness
+        mass, conducting, holding = self._diagonals
+        penalties, others = (np.abs(thetas.stiffness) @ each for each in (holding, conducting))
         others += self.terms.scheme.step_rate * np.abs(thetas.mass) @ mass
         return np.flatnonzero(penalties > _PENALTY * others)
 
@@ -140,16 +140,23 @@ class FullSystem(System):
         return _SHIFT_SHARE * math.sqrt(slowest * scheme.norm)
 
     @cached_property
-    def _nonnegative(self) -> np.ndarray:
-        return np.array([(matrix.data >= 0).all() for matrix in self._groups[1].matrices])
-
-    @cached_property
-    def _diagonals(self) -> list[np.ndarray]:
-        return [np.abs([matrix.diagonal() for matrix in group.matrices]) for group in self._groups]
+    def _diagonals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those of the masses, and those of the stiffnesses as conduction and what exceeds it."""
+        mass, stiffness = (np.abs([m.diagonal() for m in group.matrices]) for group in self._groups)
+        conducting = np.minimum(stiffness, [_conduction(m) for m in self._groups[1].matrices])
+        return mass, conducting, stiffness - conducting
 
     @cached_property
     def _totals(self) -> list[np.ndarray]:
         return [np.array([m.data.sum() for m in group.matrices]) for group in self._groups]
+
+
+def _conduction(matrix: sp.csr_array) -> np.ndarray:
+    """Return the magnitude of each row's negative entries, summed."""
+    negative = sp.csr_array(
+        (np.minimum(matrix.data, 0), matrix.indices, matrix.indptr), matrix.shape
+    )
+    return np.asarray(negative @ np.full(matrix.shape[1], -1.0))
 
 
 def _with_initial_state(experiment: Experiment, box: Box) -> tuple[VectorTerms, VectorTerms]:

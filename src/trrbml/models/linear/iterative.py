@@ -30,6 +30,8 @@ tolerance is a thousandth of what a certificate allows, if its error lines up wi
 _ROUGHEST_FIT, _SHARE_OF_NOISE = 3e-7, 0.01
 """A fit's outputs are at least this accurate. They need be no more so than this share of one
 reading's noise, or than the first number in the parameters."""
+_NOTICEABLE = 1e-5
+"""A larger error of the outputs earns a warning, if it can move the fit by a standard error."""
 _OUTPUTS_GAIN = 10.0
 """On the way, a fit needs only outputs, which are at least so many times better than the energy."""
 _FOR_LINEARISING = 1e-4
@@ -45,8 +47,8 @@ class IterativeModel(LinearModel):
     def __init__(self, problem: Problem, system: FullSystem) -> None:
         super().__init__(problem, system)
         self.space, self.is_for_fit = Subspace(system), False
-        self.differentiated: tuple[Thetas, float] | None = None
-        """Where the derivatives were last checked, and their error there."""
+        self.differentiated: tuple[np.ndarray, float] | None = None
+        """The coefficients and slopes at the last check of the derivatives, and their error."""
 
     def prepare_fit(self) -> None:
         """From now on, solve no more accurately than the readings and the certificate need."""
@@ -78,42 +80,52 @@ class IterativeSolution(LinearSolution):
     def __init__(self, model: IterativeModel, mu: np.ndarray, tolerance: float) -> None:
         super().__init__(model.system, model.prior, mu, tolerance)
         self.model, self._space, self._reached = model, model.space, (math.inf, math.inf)
-        if (last := model.differentiated) and model.is_for_fit:
-            # Derivatives lose about as much accuracy as the coefficients have changed.
-            self._reached = math.inf, last[1] + _change(last[0], self.thetas)
+        self._differentiated = model.differentiated if model.is_for_fit else None
         self._reduced: _Reduced | None = None
         self._enough: float | None = None
+        self._gain = 0.0
+        """The outputs' relative error over that in energy, as the latest solve has found it."""
         self.solver = SubspaceSolver(model.space, mu)
 
     def reduced(self, derivatives: float = math.inf) -> "_Reduced":
-        """Return the Galerkin solution, whose derivatives have at most this relative error."""
-        state, derivatives = max(min(self.tolerance, derivatives), FINEST), max(derivatives, FINEST)
+        """Return the Galerkin solution, whose outputs' derivatives have this relative error."""
+        derivatives = max(derivatives / max(self._gain, 1), FINEST)
+        state = max(min(self.tolerance, derivatives), FINEST)
         if self.model.is_for_fit and state > _ROUGHEST_FIT:
             state = min(_OUTPUTS_GAIN * state, derivatives)
         elif self.model.is_for_fit:
             rough = self._solved(_ROUGHEST_FIT, math.inf)
             if self._enough is None:
-                self._enough = _enough_for_fit(rough)
+                self._enough = _enough_for_fit(rough) / max(self._gain, 1)
             state = max(state, min(self._enough, derivatives))
         return self._solved(state, derivatives)
 
     def _solved(self, state: float, derivatives: float) -> "_Reduced":
+        if derivatives < math.inf and (last := self._differentiated):
+            # Derivatives lose about as much accuracy as the coefficients have changed.
+            inherited = last[1] + _change(last[0], self._coefficients)
+            self._reached, self._differentiated = (self._reached[0], inherited), None
         if self._reduced is None or state < self._reached[0] or derivatives < self._reached[1]:
             load, reached = self.system.load(self.thetas), list(self._reached)
-            first = [Target(load, state)] * (state < reached[0])
+            observed = bool(self.model.experiment.observations.tables)
+            first = [Target(load, state, observed=observed)] * (state < reached[0])
             others = self._for_derivatives(load, derivatives) if derivatives < reached[1] else []
-            found = zip(first + others, self._space.solve(self.mu, first + others), strict=True)
-            shares = [error / target.tolerance for target, (_, error) in found]
+            found = self._space.solve(self.mu, targets := first + others)
+            shares = [f.error / t.tolerance for t, f in zip(targets, found, strict=True)]
             if first:
-                reached[0] = state * shares[0]
+                reached[0], self._gain = found[0].error, found[0].gain
             if derivatives < reached[1]:
                 reached[1] = derivatives * max(shares[len(first) :], default=0)
-                self.model.differentiated = self.thetas, reached[1]
+                self.model.differentiated = self._coefficients, reached[1]
             self._reached = reached[0], reached[1]
             self._reduced = _Reduced(self._space.system.frozen(), self.prior, self.mu)
             if self._space.system.anchor_at(self._reduced):
                 self._reduced = _Reduced(self._space.system.frozen(), self.prior, self.mu)
         return self._reduced
+
+    @property
+    def _coefficients(self) -> np.ndarray:
+        return np.concatenate([each.ravel() for each in (*self.thetas, *self.theta_gradients)])
 
     def _for_derivatives(self, load: Field, tolerance: float) -> list[Target]:
         """By duality, either the sensitivities or the adjoints give the outputs' derivatives."""
@@ -124,7 +136,9 @@ class IterativeSolution(LinearSolution):
             return [Target(system.adjoint_load(self.thetas, noise), tolerance, adjoint=True)]
         targets = [Target(each, tolerance) for each in knots.probe_loads(system, slopes)]
         each = tolerance / math.sqrt(len(others) or 1)
-        return targets + [Target(load, each, slopes=slopes.column(others))] * bool(len(others))
+        sizes = system.terms.box.sizes(self.mu)
+        slopes = Thetas(*(group * sizes for group in slopes)).column(others)
+        return targets + [Target(load, each, slopes=slopes)] * bool(len(others))
 
     @property
     def _for_gradient(self) -> float:
@@ -153,6 +167,17 @@ class IterativeSolution(LinearSolution):
         return self.reduced().squared_outputs
 
     @property
+    def cancellation(self) -> float:  # type: ignore[override]
+        return max(self.system.terms.cancellation(self.thetas), self._unresolved)
+
+    @property
+    def _unresolved(self) -> float:
+        """The outputs' relative error at the finest tolerance, if that matters, or else zero."""
+        error = self._gain * FINEST
+        matters = error > _NOTICEABLE and error**2 * self.squared_outputs > self.noise_variance
+        return error if matters else 0.0
+
+    @property
     def overshoot(self) -> float:
         return self.reduced().overshoot
 
@@ -172,12 +197,17 @@ class IterativeSolution(LinearSolution):
 
     def linearise(self, tolerance: float = _FOR_LINEARISING) -> Linearisation:
         found = super().linearise(tolerance)
-        return replace(found, warnings=[FELL_BACK] * self._space.corrector.has_failed)
+        warnings = [FELL_BACK] * self._space.corrector.has_failed
+        if error := self._unresolved:
+            warnings.append(
+                "The sensors read so faint a part of the field that multigrid leaves a relative "
+                f'error of about {error:.0e} in their outputs. solver="krylov" keeps more digits.'
+            )
+        return replace(found, warnings=warnings)
 
 
-def _change(old: Thetas, new: Thetas) -> float:
-    """Return the largest relative change of any coefficient."""
-    before, after = np.concatenate(old), np.concatenate(new)
+def _change(before: np.ndarray, after: np.ndarray) -> float:
+    """Return the largest relative change of any entry."""
     sizes = np.maximum(np.abs(before), np.abs(after))
     return float(np.max(np.abs(after - before) / np.where(sizes > 0, sizes, 1), initial=0))
 

@@ -129,6 +129,7 @@ class ReducedSystem(System):
         self.latest = thetas
         if not thetas.resembles(self.reference, _MOST_CONTRAST):
             self._move_product(mu)
+            self._project()
 
     def absorb_rows(self, rows: np.ndarray, tolerance: float, held: np.ndarray) -> None:
         """Add what the basis misses of these vectors, up to a share of their norm."""

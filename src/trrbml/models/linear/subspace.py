@@ -6,9 +6,10 @@ whether to stop, and if not, it joins the basis. The basis stays for all later p
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -30,10 +31,17 @@ _SAFETY = 2.0
 """The estimate is random, and so must meet the tolerance by this factor."""
 _KEPT = 0.02
 """A round's corrections join the basis up to this share of their norm."""
+_FAINTEST = FINEST
+"""No derivative is resolved below this share of the state, from whose own errors it is found."""
+_UNSEEN = 1e-60
+"""The least size of one even for a state of zero. It may be zero in the basis, but not in truth."""
+_SHARE_ON_HELD = 0.01
+"""A basis vector belongs to the held rows if they have this share of its energy."""
 _STEADY_SHARE, _FINEST_STEADY = 1e-3, 1e-12
 """A steady start may dwarf the changes from it, so it gets this share of their tolerance."""
 _PROGRESS, _MOST_IDLE_ROUNDS = 0.7, 8
 """It has stalled after so many rounds that do not bring the error below this share of its least."""
+_IDLE_BEFORE_SETTLING = 3
 _ROUNDING, _STALLED = 100.0, 1e-7
 """Then it may have so many times the rounding error of its matrices, or the second error."""
 
@@ -46,7 +54,20 @@ class Target:
     tolerance: float
     adjoint: bool = False
     slopes: Thetas | None = None
-    """With these columns of the coefficients' derivatives, it is the solution's that count."""
+    """With these columns of the coefficients' derivatives, it is the solution's that count. Each is
+    for a change of its parameter by that parameter's own size."""
+    observed: bool = False
+    """Whether to estimate the error of the outputs too, under the weights of the readings."""
+
+
+class Found(NamedTuple):
+    """A target's solution in the basis."""
+
+    coordinates: Field
+    error: float
+    """Its relative error in energy, at most."""
+    gain: float
+    """For a target that is ``observed``, the outputs' relative error over that in energy."""
 
 
 class Subspace:
@@ -57,9 +78,9 @@ class Subspace:
         self.system, self.corrector = ReducedSystem(full), Corrector(full)
         self._random = np.random.default_rng(0)
 
-    def solve(self, mu: np.ndarray, targets: Sequence[Target]) -> list[tuple[Field, float]]:
-        """Grow until all targets are met. Return each one's coordinates, and its error at most."""
-        thetas, found = self._terms.values(mu), dict[int, tuple[Field, float]]()
+    def solve(self, mu: np.ndarray, targets: Sequence[Target]) -> list[Found]:
+        """Grow until all targets are met."""
+        thetas, found = self._terms.values(mu), dict[int, Found]()
         try:
             self.system.suit(mu, thetas)
             self.corrector.move_to(thetas)
@@ -72,17 +93,16 @@ class Subspace:
             )
         return [found[index] for index in range(len(targets))]
 
-    def _grow(
-        self, thetas: Thetas, targets: Sequence[Target], found: dict[int, tuple[Field, float]]
-    ) -> float:
+    def _grow(self, thetas: Thetas, targets: Sequence[Target], found: dict[int, Found]) -> float:
         """Fill ``found``. Return the error at which the growth has stalled, if it has, or 0."""
-        least, idle, due = math.inf, 0, dict(enumerate(targets))
+        least, idle, due, settled = math.inf, 0, dict(enumerate(targets)), False
         while True:
             solver, corrections, worst = self.system.solver(thetas), list[np.ndarray](), (0.0, 0.0)
             for index, target in list(due.items()):
                 probes = _Probes(self, thetas, target, solver.solve, self._random)
                 rows, error = probes.corrections()
-                found[index] = probes.solution, min(_SAFETY * error, target.tolerance)
+                most = min(_SAFETY * error, target.tolerance)
+                found[index] = Found(probes.solution, most, probes.gain)
                 if error <= (tolerance := max(target.tolerance, FINEST)) / _SAFETY:
                     if not (target.slopes and corrections):  # They follow the solution itself.
                         del due[index]
@@ -95,6 +115,19 @@ class Subspace:
             if idle == _MOST_IDLE_ROUNDS:
                 return worst[1]
             self.system.absorb_rows(np.vstack(corrections), _KEPT, self.corrector.held)
+            if idle == _IDLE_BEFORE_SETTLING and not settled:
+                self._settle(thetas, due.values())
+                least, idle, settled = math.inf, 0, True
+
+    def _settle(self, thetas: Thetas, due: Iterable[Target]) -> None:
+        """Make a state as accurate as can be, if its derivatives are among the targets.
+
+        A derivative that stems from a faint part of the state changes with each new vector until
+        that part is resolved.
+        """
+        for target in due:
+            if target.slopes:
+                self._grow(thetas, [Target(target.load, FINEST)], {})
 
     @cached_property
     def rates(self) -> np.ndarray:
@@ -127,6 +160,8 @@ class _Probes:
         self._functions, self._shifts = self._draw(_LANES * math.ceil(count / _LANES))
         self.errors = np.zeros(0)
         """The norm of each correction that ``corrections`` returns."""
+        self.gain = 0.0
+        """That of ``Found``, once ``corrections`` has found the target met."""
 
     def corrections(self) -> tuple[np.ndarray, float]:
         """Return the corrections, scaled by how much each matters, and the relative error."""
@@ -134,7 +169,8 @@ class _Probes:
         corrector, shifts = self._space.corrector, self._shifts
         found, errors = corrector.correct(residuals, shifts)
         on_held, held = 0.0, corrector.held
-        if self._target.load.space[:, held].any():
+        # A derivative may be all rounding error there, and any true one shows in the other rows.
+        if not self._target.slopes and self._target.load.space[:, held].any():
             sizes = [float(np.linalg.norm(rows[:, held])) for rows in (found, states + found)]
             on_held = sizes[0] / sizes[1] if sizes[1] else 0.0
         steady = shifts == 0
@@ -144,8 +180,18 @@ class _Probes:
         tolerance = max(self._target.tolerance, FINEST)
         scales[steady] *= tolerance / max(_STEADY_SHARE * tolerance, _FINEST_STEADY)
         self.errors = np.append(scales * np.sqrt(errors), on_held)
+        error = float(np.linalg.norm(self.errors))
+        if self._target.observed and 0 < error <= tolerance:
+            self.gain = self._output_error(found, states) / error
         found *= scales[:, None]
-        return found, float(np.linalg.norm(self.errors))
+        return found, error
+
+    def _output_error(self, corrections: np.ndarray, states: np.ndarray) -> float:
+        full = self._system.full
+        fields = (Field(self._functions, rows) for rows in (corrections, states))
+        outputs = [full.outputs(self._thetas, field, direct=False) for field in fields]
+        error, size = np.abs(np.diag(full.misfit.gram(outputs)))
+        return math.sqrt(error / (size + error)) if error else 0.0
 
     def _draw(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return functions of time in columns, and their rates. A steady start has the rate 0."""
@@ -195,8 +241,18 @@ class _Probes:
         fields = self._solve(loads, False, 0.0)
         sizes = np.array([np.linalg.norm(field.dense()) for field in fields])
         weights = self._random.choice([-1.0, 1.0], (count, len(self._shifts)))
-        weights /= np.where(sizes > 0, sizes, np.inf)[:, None]
+        least = _FAINTEST / max(self._target.tolerance, FINEST) * self._size()
+        weights /= np.maximum(sizes, max(least, _UNSEEN))[:, None]
         return np.einsum("pk,pjkm->jkm", weights, [self._along(each) for each in fields]), weights
+
+    def _size(self) -> float:
+        """Return the norm of the solution's coordinates, without a steady start and held rows."""
+        coordinates = self.solution.dense()[int(self._terms.steady) :]
+        if len(held := self._space.corrector.held):
+            diagonal = self._system.product.matrix.diagonal()[held]
+            on_held = np.square(self._system.basis.rows[:, held]) @ diagonal
+            coordinates = coordinates[:, on_held < _SHARE_ON_HELD]
+        return float(np.linalg.norm(coordinates))
 
     def _along(self, field: Field) -> np.ndarray:
         """Return the coordinates of a solution along each function, and those of its rate."""
@@ -214,6 +270,7 @@ class _Probes:
         """Return the energy of each state without its held rows."""
         corrector = self._space.corrector
         if len(corrector.held):
+            states = states.copy()
             states[:, corrector.held] = 0
             images = [matrix.multiply(states) for matrix in corrector.matrices]
         else:
@@ -244,4 +301,4 @@ class SubspaceSolver:
 
     def solve(self, loads: Sequence[Field], adjoint: bool, tolerance: float) -> list[Field]:
         found = self._space.solve(self._mu, [Target(load, tolerance, adjoint) for load in loads])
-        return [self._space.system.lifted(field) for field, _ in found]
+        return [self._space.system.lifted(each.coordinates) for each in found]
