@@ -23,7 +23,7 @@ def test_help_and_version(run):
 
 
 def test_the_problem_file_in_the_help_loads(run, tmp_path):
-    text = re.search(r" +\[mesh\].*T_mid\"\n", run("fit", "--help").out, re.DOTALL).group()
+    text = re.search(r" +version = 2.*T_mid\"\n", run("fit", "--help").out, re.DOTALL).group()
     (tmp_path / "help.toml").write_text(textwrap.dedent(text))
     (tmp_path / "log.csv").write_text("time,T_hot,T_mid\n0,20,20\n60,30,21\n120,30,23\n")
     assert trrbml.load(tmp_path / "help.toml").box.names == ("k",)

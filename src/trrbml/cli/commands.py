@@ -215,8 +215,9 @@ def fit(
     slab's conductivity from a log with the columns time, T_hot and T_mid:
 
     \b
+      version = 2
       [mesh]       # or: file = "part.msh"
-      layers = [{ name = "slab", thickness = 0.05, cells = 50 }]
+      layers = [{ name = "slab", thickness = 0.05 }]
       [data]
       file = "log.csv"
       time = "time"
