@@ -25,6 +25,7 @@ _COORDINATE_ROUNDING = 1e-14
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 30, 1e-13
 """Newton's method ends after this many steps, or at this step in reference coordinates."""
 _CELLS_AT_ONCE = 50_000
+"""The boxes of at most this many cells are held together."""
 _PAIRS_AT_ONCE = 20_000
 """At most this many pairs of a point and a cell are tested together, to bound the memory."""
 

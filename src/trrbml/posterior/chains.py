@@ -40,6 +40,7 @@ class Reference(Protocol):
 
 
 def log_posterior(tier: Tier, points: np.ndarray) -> np.ndarray:
+    """Return the log density up to a constant. It is minus infinity where there is none."""
     found, inside = np.full(len(points), -np.inf), tier.space.contains(points)
     if inside.any():
         deviance = tier.deviance(points[inside]) + tier.space.deviance(points[inside])
@@ -62,6 +63,7 @@ class Chains:
         self._tried, self._moved = np.zeros((2, len(_ANGLES)))
 
     def keep(self, indices: np.ndarray) -> None:
+        """Go on with these chains alone. An index may repeat."""
         self.points, self.levels = self.points[indices], self.levels[indices]
 
     def advance(self, reference: Reference, steps: int, thinning: int = 1) -> np.ndarray:

@@ -28,6 +28,7 @@ class Run(NamedTuple):
     r_hat: dict[str, float]
 
     def suffices(self, wanted: int) -> bool:
+        """Tell whether the chains agree, and are worth so many draws of every quantity."""
         return min(self.effective.values()) >= wanted and max(self.r_hat.values()) <= MOST_R_HAT
 
 

@@ -59,6 +59,7 @@ class Explorer:
         self._recent, self._steps = self._chains.points, _FEWEST_STEPS
 
     def explore(self) -> Exploration:
+        """Spread the chains over a hotter posterior, and cool them to the posterior itself."""
         chains, heat = self._chains, self._start.heat
         if not np.isfinite(chains.levels).any():
             raise InputError("result: the model has no solution at any point around the fit")
@@ -77,6 +78,7 @@ class Explorer:
         return Exploration(chains, self.reference(self._recent, 1.0), hot)
 
     def reference(self, points: np.ndarray, heat: float) -> Reference:
+        """Return a law near the posterior at this ``heat``, which ``points`` are draws of."""
         if self._fits:
             return Straightened(self._space, points)
         return Tangent(self._space, self._groups, heat)

@@ -56,6 +56,7 @@ class Ladder:
         """The share of the latest checks at which the model had no solution."""
 
     def on_full(self) -> Run:
+        """Draw on the full tier, which needs no check."""
         self.error = self.unsolved = 0.0
         return self._explored(self._full)[2]()
 

@@ -54,6 +54,7 @@ class LearnedTier:
         return deviances
 
     def train(self) -> None:
+        """Fit the regression to all points that ``learn`` has kept."""
         self._tangent = np.hstack(list(map(_padded, self._slopes, self._bases)))
         pairs = zip(self._bases, self._groups, strict=True)
         self._overlaps = np.concatenate([basis.rows @ group.at_fit for basis, group in pairs])

@@ -16,6 +16,7 @@ class Progress:
         self._start = self._last = time.perf_counter()
 
     def count(self, tier: str, points: int) -> None:
+        """Add evaluations of a tier, and print a line if one is due."""
         self.evaluations[tier] += points
         if (now := time.perf_counter()) - self._last >= _INTERVAL and sys.stderr is not None:
             self._last = now

@@ -118,6 +118,7 @@ class SolvedTier:
         return deviance
 
     def deviance_of(self, moves: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the deviance of points that move the groups' vectors this far from the fit."""
         vectors = (group.at_fit + move for group, move in zip(self.groups, moves, strict=True))
         squares = (np.einsum("ij,ij->i", each, each) for each in vectors)
         return np.sum([g.deviance(s) for g, s in zip(self.groups, squares, strict=True)], axis=0)

@@ -52,6 +52,7 @@ class Tangent:
         return np.asarray(-np.square((points - self._mean) @ self._triangle.T).sum(axis=1) / 2)
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Return points of about this law, by a few moves from the fit."""
         points = np.tile(self._space.centre, (count, 1))
         for _ in range(_MOVES_TO_SETTLE):
             points = self.move(points, random.uniform(np.pi / 4, np.pi / 2, count), random)

@@ -16,6 +16,7 @@ NO_BASIS = (
 
 
 def about_fit(result: Result, fit: Fit, is_noiseless: bool) -> list[str]:
+    """Word what the fit itself gives reason to doubt."""
     sentences = []
     if not result.success:
         sentences.append(
@@ -51,6 +52,7 @@ def basis_failed(error: float) -> str:
 def about_run(
     run: Run, wanted: int, quantities: Mapping[str, np.ndarray], error: float, unsolved: float
 ) -> list[str]:
+    """Word what is doubtful about the chains, their tier and their draws."""
     sentences = []
     if not run.suffices(wanted):
         name, worst = min(run.effective, key=run.effective.__getitem__), max(run.r_hat.values())

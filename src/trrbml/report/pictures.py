@@ -106,6 +106,7 @@ def correlations(result: Result) -> Picture:
 
 
 def corner(posterior: Posterior) -> Picture:
+    """Draw the corner plot of a posterior, at a size that suits its quantities."""
     side = min(2.0 + 1.3 * len(plain_names(posterior)), WIDTH)
     figure = Figure((side, side))
     figure.subplots_adjust(left=1 / side, bottom=1 / side, right=0.98, top=0.98)

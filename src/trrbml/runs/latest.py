@@ -1,4 +1,4 @@
-"""Keeps the models of a thread's latest fit until its errors are asked for, and those for `sample`.
+"""Keeps the models of a thread's latest fit for its errors, then its linearisation for `sample`.
 
 They are large, so they go when the result does, or when the next fit begins.
 """
@@ -23,4 +23,5 @@ def find(owner: object, kind: str) -> Any:
 
 
 def release() -> None:
+    """Let go of whatever this thread holds."""
     vars(_slot).clear()
