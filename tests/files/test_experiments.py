@@ -329,6 +329,7 @@ def test_the_pumping_test_gives_the_published_values(samples):
     assert result.certified
     assert result.parameters == pytest.approx({"k": 7.649e-4, "Ss": 2.541e-5}, rel=5e-4)
     assert result.derived == pytest.approx({"k_per_day": 66.09}, rel=5e-4)
+    assert 0 < result.intervals["Ss"][0] < 2.541e-5 < result.intervals["Ss"][1]
     count = sum(len(channel.times) for channel in problem.objective.channels)
     assert np.sqrt(result.fun / count) == pytest.approx(0.0501, rel=1e-3)
 

@@ -190,3 +190,28 @@ def test_a_large_mesh_factorises_again_within_a_step_that_changes_much(monkeypat
     monkeypatch.setattr(layout, "_WIDEST_BAND", -1)
     monkeypatch.setattr(layout, "_SMALL_BAND", -1)
     assert_allclose(slopes(), in_a_band, atol=1e-7 * in_a_band.max())
+
+
+@pytest.mark.parametrize("scheme", ["euler", "adaptive"])
+def test_a_rectangle_and_a_box_that_are_insulated_across_follow_their_layer(scheme):
+    def last_reading(axes):
+        material = {
+            "conductivity": "10 + 0.02 * T",
+            "capacity": "3e6 + 1e3 * T",
+            "latent": {"heat": 1e8, "from": 100, "to": 120},
+            "advection": [500] + [0] * len(axes),
+        }
+        problem = trrbml.heat_problem(
+            temperature_unit="C",
+            mesh={"layers": [{"name": "a", "thickness": 0.02, "cells": 6}]}
+            | {axis: {"length": 0.01, "cells": 1} for axis in axes},
+            time={"scheme": scheme, "end": 200, "step": 5},
+            regions={"a": material},
+            boundaries={"left": {"radiation": {"emissivity": 0.8, "ambient": 1000}}},
+            initial={"temperature": 20},
+            sensors={"back": {"mean": "right"}},
+        )
+        return trrbml.FullOrderModel(problem).outputs([])[-1, 0]
+
+    layer, *others = map(last_reading, ("", "y", "yz"))
+    assert layer > 120 and others == pytest.approx([layer, layer], rel=1e-8)

@@ -75,6 +75,21 @@ def test_the_share_of_a_heater_is_that_of_the_exact_response():
     assert not result.warnings
 
 
+def test_the_general_model_gives_the_budget_of_the_linear_one():
+    def fit(capacity):
+        power = {"column": "P", "sigma": 1.0, "scale": "gain"}
+        nodes = {"block": {"capacity": capacity, "power": power}, "air": {"temperature": 20}}
+        constants = {"gain": {"value": 1, "sigma": 0.02}}
+        return trrbml.minimize(block(block_log(0, rows=101), nodes=nodes, constants=constants))
+
+    linear, general = fit("C"), fit("C * (1 + 1e-12 * T)")
+    assert general.backend == "band" and general.parameters == pytest.approx(
+        linear.parameters, 1e-4
+    )
+    for name in BLOCK:
+        assert general.budget[name] == pytest.approx(linear.budget[name], rel=0.02)
+
+
 def test_a_sigma_is_in_the_units_of_its_column():
     log = block_log(0)
     watts, kilowatts = block(log, 1.0), block(log | {"P": log["P"] / 1e3}, 1e-3, scale=1e3)
