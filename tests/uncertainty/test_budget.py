@@ -210,6 +210,26 @@ def test_a_wrong_constant_within_its_sigma_is_no_misfit():
         assert not trrbml.minimize(slab(slab_log(seed, drawn=True))).warnings
 
 
+@pytest.mark.parametrize("knots", [3, 6])
+def test_a_constant_beside_a_smoothed_history_leaves_the_noise_as_it_is(knots):
+    def fit(seed, sigma):
+        times = np.arange(0, 901.0, 6)
+        readings = 45 - 25 * np.exp(-times / 200) + np.random.default_rng(seed).normal(0, 0.05, 151)
+        problem = block(
+            {"time": times, "T": readings},
+            constants={"C": {"value": 400, "sigma": sigma}},
+            parameters={"q": {"min": 0, "max": 100, "knots": knots}},
+            nodes={"block": {"capacity": "C", "power": "q"}, "air": {"temperature": 20}},
+            links={"film": {"between": ["block", "air"], "conductance": 2}},
+        )
+        return trrbml.minimize(problem)
+
+    for seed in range(3):
+        plain, found = fit(seed, None), fit(seed, 40)
+        assert not any("does not fit" in each for each in found.warnings)
+        assert found.budget["q[1]"]["noise"] == pytest.approx(plain.stderr["q[1]"], rel=0.05)
+
+
 def test_the_budget_is_shown_and_stored(tmp_path):
     result = trrbml.minimize(slab(LOG))
     rows = tables.budget_table(result)[1:5]

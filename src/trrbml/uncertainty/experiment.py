@@ -24,6 +24,8 @@ _LEAST_FREEDOM = 4
 """With fewer readings beyond its parameters, an experiment among others cannot show its noise."""
 _FARTHEST = 4.0
 """A constant's error explains residuals only up to so many of its sigmas."""
+_UNPENALISED = 1e-12
+"""A direction in which the smoothing has less than this share of the curvature is free of it."""
 
 
 class ExperimentFit:
@@ -137,6 +139,12 @@ class ExperimentFit:
                 for sensor, effect in zip(sensors, effects, strict=True)
             ]
         )
+        if self._smoothing:  # A history must not stand in for a constant by being rough.
+            values, vectors = np.linalg.eigh(root.T @ self._smoothing.gram @ root)
+            held = values > _UNPENALISED
+            sizes, vectors = np.sqrt(values[held]), vectors[:, held]
+            rows = np.c_[(vectors * sizes).T, self._smoothing.score @ root @ vectors / sizes]
+            design = np.vstack([design, np.pad(rows, ((0, 0), (count, 0)))])
         triangle = np.asarray(np.linalg.qr(design, mode="r"))
         freedom = len(design) - design.shape[1] + 1
         if freedom < _LEAST_FREEDOM:
