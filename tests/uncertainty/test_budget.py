@@ -230,6 +230,21 @@ def test_a_constant_beside_a_smoothed_history_leaves_the_noise_as_it_is(knots):
         assert found.budget["q[1]"]["noise"] == pytest.approx(plain.stderr["q[1]"], rel=0.05)
 
 
+@pytest.mark.parametrize("loss", ["huber", "soft-l1"])
+def test_nor_does_a_wrong_constant_count_as_noise_under_a_robust_loss(loss):
+    def fit(log, loss):
+        sensors = {"T": {"node": "block", "column": "T", "offset": "o"}}
+        constants = {"o": {"value": 0, "sigma": 0.2}}
+        return trrbml.minimize(block(log, fit={"loss": loss}, constants=constants, sensors=sensors))
+
+    for seed in range(3):
+        log = block_log(seed, 0, rows=201)
+        spikes = 3 * (np.arange(201) % 40 == 7)
+        plain, found = fit(log, "squares"), fit(log | {"T": log["T"] + 0.3 + spikes}, loss)
+        assert not found.warnings
+        assert found.budget["G"]["noise"] == pytest.approx(plain.budget["G"]["noise"], rel=0.25)
+
+
 def test_the_budget_is_shown_and_stored(tmp_path):
     result = trrbml.minimize(slab(LOG))
     rows = tables.budget_table(result)[1:5]

@@ -10,6 +10,7 @@ from trrbml.models.spikes import spike_loss
 from trrbml.problem.parts import Part, states_noise
 from trrbml.problem.roughness import Roughness
 from trrbml.uncertainty import fields, wording
+from trrbml.uncertainty.aside import set_constants_aside
 from trrbml.uncertainty.evidence import Evidence, Mismatch, Smoothing
 from trrbml.uncertainty.histories import seen_directions
 from trrbml.uncertainty.inputs import InputNoise
@@ -22,10 +23,6 @@ _ROUGH = 1e-5
 """A relative error from rounding beyond this draws a warning, unless the noise hides it."""
 _LEAST_FREEDOM = 4
 """With fewer readings beyond its parameters, an experiment among others cannot show its noise."""
-_FARTHEST = 4.0
-"""A constant's error explains residuals only up to so many of its sigmas."""
-_UNPENALISED = 1e-12
-"""A direction in which the smoothing has less than this share of the curvature is free of it."""
 
 
 class ExperimentFit:
@@ -108,7 +105,8 @@ class ExperimentFit:
                 self.noise_covariance = variance * evidence.gram
                 return self.noise_covariance
             root = root[:, :0]
-        self._set_constants_aside(root)
+        if self.effects:
+            set_constants_aside(self.sensors, self.effects, root, self._smoothing)
         covariance, self._mismatches = evidence.score_covariance(root, self._smoothing)
         # The second term is the error without noise.
         self.noise_covariance = covariance + evidence.resolution**2 * evidence.gram
@@ -126,35 +124,6 @@ class ExperimentFit:
     def beyond_own_step(self, move: np.ndarray) -> np.ndarray:
         """Return the change of its gradient that would add the rest of ``move`` to its own step."""
         return -2 * (self.evidence.gram @ move + self.evidence.score)
-
-    def _set_constants_aside(self, root: np.ndarray) -> None:
-        """Take out of the residuals what errors of the constants explain, as that is no noise."""
-        if not self.effects:
-            return
-        count, sensors = len(self.effects), self.sensors
-        effects = [np.column_stack(each) for each in zip(*self.effects.values(), strict=True)]
-        design = np.vstack(
-            [
-                np.sqrt(sensor.weight) * np.c_[effect, sensor.changes @ root, sensor.residual]
-                for sensor, effect in zip(sensors, effects, strict=True)
-            ]
-        )
-        if self._smoothing:  # A history must not stand in for a constant by being rough.
-            values, vectors = np.linalg.eigh(root.T @ self._smoothing.gram @ root)
-            held = values > _UNPENALISED
-            sizes, vectors = np.sqrt(values[held]), vectors[:, held]
-            rows = np.c_[(vectors * sizes).T, self._smoothing.score @ root @ vectors / sizes]
-            design = np.vstack([design, np.pad(rows, ((0, 0), (count, 0)))])
-        triangle = np.asarray(np.linalg.qr(design, mode="r"))
-        freedom = len(design) - design.shape[1] + 1
-        if freedom < _LEAST_FREEDOM:
-            return
-        # Each constant's sigma counts as one more reading, against the noise that is left.
-        prior = abs(triangle[-1, -1]) / np.sqrt(freedom) * np.eye(count, design.shape[1])
-        system = np.vstack([triangle, prior])
-        sizes = np.linalg.lstsq(system[:, :-1], system[:, -1], rcond=None)[0][:count]
-        for sensor, effect in zip(sensors, effects, strict=True):
-            sensor.residual = sensor.residual - effect @ np.clip(sizes, -_FARTHEST, _FARTHEST)
 
     def _root(self, moving: np.ndarray) -> np.ndarray:
         gram = self.evidence.gram + (self._smoothing.gram if self._smoothing else 0.0)

@@ -54,8 +54,13 @@ class Sensor:
             self.changes = self.scales[:, None] * self.changes
         self.inflation = 1.0
         """The size of ``residual`` over that of the plain residuals without their spikes."""
-        if series.loss_scale is not None:
-            self._apply_loss(observations.loss, series.loss_scale)
+        self._plain, self._loss, self._scale = self.residual, observations.loss, series.loss_scale
+        if self._scale is not None:
+            self.residual, weight = self._under_loss(self._plain)
+            self.weight *= weight
+            sizes = np.abs(self._plain)
+            if typical := rms(sizes[sizes <= _SPIKE * np.median(sizes)]):
+                self.inflation = rms(self.residual) / typical
         self.influence = self.weight * self.changes
         self.fitted_residual = self.residual
         """``residual`` before the shares of constants and inputs are taken out of it."""
@@ -68,15 +73,20 @@ class Sensor:
         """Take its own output, or columns of such, from the steps to its readings."""
         return np.asarray(self._sampling @ courses[-self._sampling.shape[1] :])
 
-    def _apply_loss(self, loss: str, scale: float) -> None:
-        sizes = np.abs(self.residual)
+    def residual_about(self, course: np.ndarray) -> np.ndarray:
+        """Return ``residual``, with a robust loss acting only on what lies beyond this course."""
+        if self._scale is None:
+            return self.residual
+        beyond, _ = self._under_loss(self._plain - course)
+        return np.asarray(self.residual - self.fitted_residual + course + beyond)
+
+    def _under_loss(self, plain: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return what the robust loss makes of these residuals, and the factor of their weight."""
+        assert self._scale is not None
         # The mean curvature is a density at zero, which needs some residuals within the scale.
-        wide = max(scale, float(np.quantile(sizes, _INLIERS)))
-        _, shrinkage, curvature = robust(loss, self.residual, np.array(wide))
-        self.residual = self.residual * shrinkage / curvature.mean()
-        self.weight *= curvature.mean() * scale / wide
-        if typical := rms(sizes[sizes <= _SPIKE * np.median(sizes)]):
-            self.inflation = rms(self.residual) / typical
+        wide = max(self._scale, float(np.quantile(np.abs(plain), _INLIERS)))
+        _, shrinkage, curvature = robust(self._loss, plain, np.array(wide))
+        return plain * shrinkage / curvature.mean(), curvature.mean() * self._scale / wide
 
 
 def sensors_of(observations: Observations, linear: Linearisation) -> Iterator[Sensor]:
