@@ -151,4 +151,4 @@ class SuperLU:
         return LDLFactor(np.argsort(factors.perm_c), unit, factors.U.diagonal())
 
 
-BACKENDS: dict[str, type[Cholmod] | type[SuperLU]] = {"cholmod": Cholmod, "superlu": SuperLU}
+BACKENDS: dict[str, Callable[[sp.csc_array], Backend]] = {"cholmod": Cholmod, "superlu": SuperLU}
