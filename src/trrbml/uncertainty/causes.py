@@ -102,7 +102,7 @@ def diagnose(
         freedom = min(noise.covariance.degrees_of_freedom() for noise in noises) / _DOUBT
         significant = np.abs(scores).min() > _critical_t(freedom, level)
         complete = not any(noise.systematic for noise in noises)
-        share = gain / regression.squares()
+        share = gain / max(regression.squares(), gain)
         stated = all(sensor.sigma for sensor in sensors)
         plain = misfit or (stated and own.gain(chosen) > critical)
         if (significant and (complete or plain)) or (plain and count == 1 and share > _DOMINANT):

@@ -166,7 +166,7 @@ class Expression:
 
         def leaf(token: float | str) -> Dual:
             if isinstance(token, str):
-                return np.float64(variables[token]), {token: 1.0}
+                return np.asarray(variables[token], float)[()], {token: 1.0}
             return np.float64(token), {}
 
         def apply(name: str, *arguments: Dual) -> Dual:
@@ -193,7 +193,7 @@ class Expression:
 
         def leaf(token: float | str) -> Dual:
             if isinstance(token, str):
-                return np.float64(variables[token]), {token: 1.0} if token in by else {}
+                return np.asarray(variables[token], float)[()], {token: 1.0} if token in by else {}
             return np.float64(token), {}
 
         def apply(name: str, *arguments: Dual) -> Dual:
