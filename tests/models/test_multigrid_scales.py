@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import skfem
 from numpy.testing import assert_allclose
+from skfem import models
 
 import trrbml
 from trrbml import Parameter
+from trrbml.models import local
 
 SIDE, STEPS = 8, 80
 NODES = np.indices((SIDE,) * 3).reshape(3, -1).T / (SIDE - 1)
@@ -24,7 +27,7 @@ NEAR, FAR = (1.0 * (np.linalg.norm(NODES - centre, axis=1) < 0.25) for centre in
 TOP, END = (sp.diags_array(1.0 * (NODES[:, axis] == 1)) for axis in (2, 0))
 SWITCH = 1.0 * (np.arange(STEPS) % 30 < 15)
 RANGES = {"a": (0.01, 10), "b": (0.01, 10), "h": (1, 1000)}
-TRUTH = {"a": 0.5, "b": 2.0, "h": 30.0, "q": 70.0}
+TRUTH = {"a": 0.5, "b": 2.0, "h": 30.0, "q": 70.0, "r": 20.0}
 
 
 def conduction(edges):
@@ -98,8 +101,9 @@ def test_the_fit_is_that_of_the_direct_solver(name):
     assert result.stderr == pytest.approx(direct.stderr, rel=0.005)
 
 
-def test_a_derivative_is_found_that_the_state_does_not_show():
-    problem, mu = CASES["a heater starts at zero"]()[0], [1, 1, 10, 0]
+@pytest.mark.parametrize("name", ["a heater starts at zero", "so does one on a part of its own"])
+def test_a_derivative_is_found_that_the_state_does_not_show(name):
+    problem, mu = CASES[name]()[0], [1, 1, 10, 0]
     ours, direct = (trrbml.FullOrderModel(problem, name) for name in ("multigrid", "march"))
     assert_allclose(ours.sensitivities(mu), direct.sensitivities(mu), atol=1e-9)
 
@@ -108,6 +112,53 @@ def test_a_derivative_is_found_that_the_state_does_not_show():
 def test_a_penalty_within_a_conduction_matrix_costs_no_digits(solver):
     soft, hard = (trrbml.FullOrderModel(held(penalty), solver) for penalty in (1e12, 1e30))
     assert_allclose(hard.outputs([1, 1, 10]), soft.outputs([1, 1, 10]), atol=1e-7)
+
+
+@pytest.mark.parametrize("solver", ["krylov", "multigrid"])
+@pytest.mark.parametrize("added", [False, True], ids=["apart", "added in"])
+@pytest.mark.parametrize(
+    "kind", [(skfem.MeshTet, skfem.ElementTetP2), (skfem.MeshHex, skfem.ElementHex2)]
+)
+def test_nor_does_one_on_faces_of_second_order(kind, added, solver):
+    basis = skfem.Basis(kind[0].init_tensor(*[np.linspace(0, 1, 4)] * 3), kind[1]())
+    mass, stiffness, times = (
+        models.mass.assemble(basis),
+        models.laplace.assemble(basis),
+        np.arange(30),
+    )
+    is_held = basis.doflocs[0] > 1 - 1e-9
+    face = models.mass.assemble(basis.boundary(lambda x: x[0] == 1))
+    face = sp.csr_array(face.multiply(np.outer(is_held, is_held))) * 1e24
+    problem = trrbml.Problem(
+        [Parameter("k", 0.1, 10)],
+        mass=mass,
+        stiffness=[("k", stiffness + face)] if added else [("k", stiffness), (1.0, face)],
+        sources=[(1.0, face @ np.ones(basis.N), np.sin(times / 5))],
+        dt=0.03,
+        steps=30,
+    )
+    step, expected = (mass / 0.03 + stiffness).toarray(), np.zeros((31, basis.N))
+    step[is_held] = np.eye(basis.N)[is_held]
+    for k in times:
+        load = np.where(is_held, np.sin(k / 5), mass @ expected[k] / 0.03)
+        expected[k + 1] = np.linalg.solve(step, load)
+    assert_allclose(trrbml.FullOrderModel(problem, solver).solve([1.0])[:], expected, atol=1e-7)
+
+
+def test_nearly_redundant_parameters_get_the_errors_of_the_direct_solver():
+    problem = cube(
+        sources=[("q", NEAR, SWITCH), ("r", NEAR, SWITCH + 1e-3 * SWITCH[::-1])],
+        ranges={"q": (-1e4, 1e4), "r": (-1e4, 1e4)},
+    )
+    direct, result = fit(problem, "krylov"), fit(problem, "multigrid")
+    assert result.stderr == pytest.approx(direct.stderr, rel=0.005)
+
+
+def test_errors_from_a_basis_hold_for_faint_sensors(monkeypatch):
+    problem = two_heaters(1e5)
+    expected = fit(problem, "krylov").stderr
+    monkeypatch.setattr(local, "_LARGE", 0)
+    assert fit(problem, "krylov").stderr == pytest.approx(expected, rel=0.005)
 
 
 def test_outputs_that_are_too_faint_earn_no_certificate():

@@ -4,6 +4,7 @@ A small or a general model solves for all that in full. A large linear one takes
 basis that its fit has built.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import zip_longest
@@ -98,7 +99,10 @@ class _OnBasis:
         system, reduced = solution.system, self._reduced
         found = [self._basis.system.in_full(each) for each in reduced.output_derivatives()]
         if not self._hold(found):
-            tolerance, found = _tolerance(system.misfit.gram(found)), []
+            # A tolerance is on the field, of which a few sensors may read only a faint part.
+            is_field = self._basis.system.projected is not None
+            tolerance = _tolerance(system.misfit.gram(found)) if is_field else FULL_ACCURACY
+            found = []
             for batch in solution.sensitivity_batches(tolerance):
                 found += [solution.output_derivative(i, f) for i, f in enumerate(batch, len(found))]
                 # The gradients of varied problems need them too.
@@ -148,4 +152,4 @@ def _tolerance(gram: np.ndarray) -> float:
     """Return the relative error of each derivative that keeps their worst combination accurate."""
     scales = _scales(gram)
     least = float(np.linalg.eigvalsh(gram * np.outer(scales, scales))[0])
-    return max(_ACCURACY * np.sqrt(max(least, 0)), FULL_ACCURACY if least < _FINEST else 0.0)
+    return max(_ACCURACY * math.sqrt(max(least, 0)), FULL_ACCURACY if least < _FINEST else 0.0)

@@ -275,7 +275,7 @@ def _cause(cause: Cause) -> str:
 def cancelled(error: float) -> str:
     return (
         f"The coefficients differ by so many decades that rounding may leave a relative error of "
-        f"{error:.0e} in the outputs. Lower a conductivity that stands for a perfect conductor."
+        f"{error:.0e} in the outputs. Lower any conductivity that stands for a perfect conductor."
     )
 
 

@@ -5,12 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import LinAlgError
 
 from trrbml.errors import NotDefiniteError
 from trrbml.models import data
 from trrbml.models.linear.choice import choose_solver
+from trrbml.models.linear.penalties import conduction
 from trrbml.models.linear.system import System, Terms, Thetas, changes
 from trrbml.models.protocol import FULL_ACCURACY, Misfit
 from trrbml.problem.coefficients import Weights
@@ -143,20 +143,12 @@ class FullSystem(System):
     def _diagonals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those of the masses, and those of the stiffnesses as conduction and what exceeds it."""
         mass, stiffness = (np.abs([m.diagonal() for m in group.matrices]) for group in self._groups)
-        conducting = np.minimum(stiffness, [_conduction(m) for m in self._groups[1].matrices])
+        conducting = np.array([conduction(matrix) for matrix in self._groups[1].matrices])
         return mass, conducting, stiffness - conducting
 
     @cached_property
     def _totals(self) -> list[np.ndarray]:
         return [np.array([m.data.sum() for m in group.matrices]) for group in self._groups]
-
-
-def _conduction(matrix: sp.csr_array) -> np.ndarray:
-    """Return the magnitude of each row's negative entries, summed."""
-    negative = sp.csr_array(
-        (np.minimum(matrix.data, 0), matrix.indices, matrix.indptr), matrix.shape
-    )
-    return np.asarray(negative @ np.full(matrix.shape[1], -1.0))
 
 
 def _with_initial_state(experiment: Experiment, box: Box) -> tuple[VectorTerms, VectorTerms]:

@@ -108,7 +108,7 @@ class IterativeSolution(LinearSolution):
         if self._reduced is None or state < self._reached[0] or derivatives < self._reached[1]:
             load, reached = self.system.load(self.thetas), list(self._reached)
             observed = bool(self.model.experiment.observations.tables)
-            first = [Target(load, state, observed=observed)] * (state < reached[0])
+            first = [Target(load, state, observed=observed)] if state < reached[0] else []
             others = self._for_derivatives(load, derivatives) if derivatives < reached[1] else []
             found = self._space.solve(self.mu, targets := first + others)
             shares = [f.error / t.tolerance for t, f in zip(targets, found, strict=True)]
@@ -136,7 +136,8 @@ class IterativeSolution(LinearSolution):
             return [Target(system.adjoint_load(self.thetas, noise), tolerance, adjoint=True)]
         targets = [Target(each, tolerance) for each in knots.probe_loads(system, slopes)]
         each = tolerance / math.sqrt(len(others) or 1)
-        sizes = system.terms.box.sizes(self.mu)
+        box = system.terms.box  # Near zero, a parameter's value says nothing of its size.
+        sizes = np.where(box.signed | (self.mu == 0), box.slopes(self.mu), box.sizes(self.mu))
         slopes = Thetas(*(group * sizes for group in slopes)).column(others)
         return targets + [Target(load, each, slopes=slopes)] * bool(len(others))
 
