@@ -166,7 +166,7 @@ class Expression:
 
         def leaf(token: float | str) -> Dual:
             if isinstance(token, str):
-                return np.asarray(variables[token], float)[()], {token: 1.0}
+                return np.float64(variables[token]), {token: 1.0}
             return np.float64(token), {}
 
         def apply(name: str, *arguments: Dual) -> Dual:
@@ -193,7 +193,7 @@ class Expression:
 
         def leaf(token: float | str) -> Dual:
             if isinstance(token, str):
-                return np.asarray(variables[token], float)[()], {token: 1.0} if token in by else {}
+                return _floats(variables[token]), {token: 1.0} if token in by else {}
             return np.float64(token), {}
 
         def apply(name: str, *arguments: Dual) -> Dual:
@@ -214,7 +214,7 @@ class Expression:
         """Estimate the value's rounding error, with that of the variable ``rounded``."""
 
         def leaf(token: float | str) -> tuple[Any, Any]:
-            value = np.float64(variables[token] if isinstance(token, str) else token)
+            value = _floats(variables[token] if isinstance(token, str) else token)
             return value, np.abs(value) if token == rounded else None
 
         def apply(name: str, *arguments: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -226,3 +226,8 @@ class Expression:
 
         with np.errstate(all="ignore"):
             return np.finfo(float).eps * self.fold(leaf, apply)[1]
+
+
+def _floats(value: Any) -> Any:
+    """Convert a number or an array. Older releases' ``np.float64`` unpacks an array of one."""
+    return np.asarray(value, float)[()]
