@@ -128,3 +128,24 @@ def test_each_minimum_of_a_search_has_its_own_correction():
     assert first.fun == pytest.approx(second.fun, rel=1e-3)
     assert np.abs(first.x) == pytest.approx(np.abs(second.x), rel=1e-3)
     assert not any("leaves a bias" in each for each in first.warnings + second.warnings)
+
+
+def test_noise_that_a_history_absorbs_is_not_missed():
+    problem = block(
+        block_log(1, rows=201),
+        parameters={"C": {"min": 10, "max": 1e4}, "air": {"min": 0, "max": 40, "knots": 8}},
+        nodes={
+            "block": {"capacity": "C", "power": {"column": "P", "sigma": 1}},
+            "room": {"temperature": "air"},
+        },
+        links={"film": {"between": ["block", "room"], "conductance": BLOCK["G"]}},
+    )
+    assert not any("residuals lack" in each for each in trrbml.minimize(problem).warnings)
+
+
+def test_real_changes_that_are_stated_as_noise_draw_a_warning():
+    log, grids = wall_log(1, rows=433), {"scheme": "euler", "cells": 10}
+    flux = trrbml.FullOrderModel(wall(log, **grids)).outputs(WALL)[:, 0]
+    log["q"] = flux + np.random.default_rng(0).normal(0, 0.3, len(flux))
+    result = trrbml.minimize(wall(log, 0.05, **grids))
+    assert any("residuals lack" in each for each in result.warnings)

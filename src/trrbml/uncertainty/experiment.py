@@ -84,7 +84,7 @@ class ExperimentFit:
         self.warnings += uncounted
         self.constants = {name: score_of(c, self.sensors) for name, c in self.effects.items()}
         """What one sigma of each constant adds to the score."""
-        self.inputs = InputNoise(problem, mu, self.sensors, evidence.gram)
+        self.inputs = InputNoise(problem, mu, self.sensors, evidence.gram, self._smoothing)
         evidence.gram = evidence.gram - self.inputs.gram
         if not problem.prior:  # Then the term only corrects the score for the inputs' noise.
             evidence.score = evidence.score + self.penalty_gradient / 2

@@ -8,7 +8,7 @@ from trrbml.errors import InputError
 from trrbml.problem.parameters import Box
 from trrbml.problem.problem import Problem, variations
 from trrbml.uncertainty import input_variance, scatter, wording
-from trrbml.uncertainty.evidence import NEGLIGIBLE
+from trrbml.uncertainty.evidence import NEGLIGIBLE, Smoothing
 from trrbml.uncertainty.histories import worst_knots
 from trrbml.uncertainty.input_bias import Levels, NoiseShare, further_noise, more_responses
 from trrbml.uncertainty.rank import Identifiability
@@ -35,7 +35,12 @@ class InputNoise:
     """Counts the noise of the inputs that have a sigma, and judges that of the others."""
 
     def __init__(
-        self, problem: Problem, mu: np.ndarray, sensors: Sequence[Sensor], gram: np.ndarray
+        self,
+        problem: Problem,
+        mu: np.ndarray,
+        sensors: Sequence[Sensor],
+        gram: np.ndarray,
+        smoothing: Smoothing | None,
     ) -> None:
         """This takes the stated noise's part out of the sensors' residuals and changes."""
         self._problem, self._mu, self._sensors = problem, mu, sensors
@@ -59,15 +64,15 @@ class InputNoise:
         self.gram, self.score = lifted * np.clip(values, 0, _MOST_SPURIOUS) @ lifted.T, share.score
         assert self._varied
         more = more_responses(self._varied, mu, sensors, self.present)
-        drawn = map(np.vstack, zip(share.responses, more, strict=True))
+        drawn = [np.vstack(pair) for pair in zip(share.responses, more, strict=True)]
+        self._denied = _lack(sensors, drawn, gram + (smoothing.gram if smoothing else 0.0))
         for sensor, responses, slopes, rates in zip(
             sensors, drawn, share.slopes, share.rates, strict=True
         ):
-            sensor.residual, denied = Spectrum(sensor.residual, responses).separated(sensor.sigma)
+            sensor.residual, _ = Spectrum(sensor.residual, responses).separated(sensor.sigma)
             # A refit of the residuals along noisy sensitivities would bring the bias back.
             sensor.changes = without_noise(sensor.changes, slopes)
             sensor.rate = without_noise(sensor.rate[:, None], rates)[:, 0]
-            self._denied |= denied
 
     def noisier(self) -> list[Problem]:
         """Return the problem with a draw of further noise added and subtracted, if it has any."""
@@ -167,6 +172,17 @@ class InputNoise:
         sizes = {name: np.trace(root.T @ each @ root) for name, each in found.items()}
         total = sum(sizes.values()) or 1.0
         return {name: each + sizes[name] / total * share.covariance for name, each in found.items()}
+
+
+def _lack(sensors: Sequence[Sensor], drawn: Sequence[np.ndarray], curvature: np.ndarray) -> bool:
+    """Tell whether the residuals lack even what a fit would leave of these responses to noise."""
+    root = Identifiability(curvature, np.zeros(len(curvature))).root
+    pairs = list(zip(sensors, drawn, strict=True))
+    moves = sum(responses @ sensor.influence for sensor, responses in pairs) @ root @ root.T
+    return any(
+        Spectrum(sensor.residual, responses - moves @ sensor.changes.T).separated(sensor.sigma)[1]
+        for sensor, responses in pairs
+    )
 
 
 def _beyond(box: Box, shifts: np.ndarray, errors: np.ndarray) -> wording.Moves:
