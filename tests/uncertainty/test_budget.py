@@ -258,3 +258,19 @@ def test_the_budget_is_shown_and_stored(tmp_path):
     assert json.loads((tmp_path / "result.json").read_text())["budget"] == result.budget
     loaded = trrbml.load_result(tmp_path / "result.json")
     assert (loaded.budget, loaded.intervals) == (result.budget, result.intervals)
+
+
+@pytest.mark.parametrize(("sigma", "warns"), [(0.3, False), (0.01, True)])
+def test_first_readings_within_an_uncertain_offset_do_not_contradict_the_start(sigma, warns):
+    times = np.arange(0.0, 900.0, 6.0)
+    noise = np.random.default_rng(0).normal(0, 0.02, len(times))
+    problem = block(
+        {
+            "time": times,
+            "P": np.full(len(times), 50.0),
+            "T": 45.6 - 25 * np.exp(-times / 200) + noise,
+        },
+        constants={"zero": {"value": 0, "sigma": sigma}},
+        sensors={"T": {"node": "block", "column": "T", "offset": "zero"}},
+    )
+    assert any("contradict" in each for each in trrbml.minimize(problem).warnings) == warns

@@ -52,7 +52,8 @@ def set_constants_aside(
         if np.linalg.norm(changes) <= _SETTLED * left:
             break
     for sensor, own, residual in zip(sensors, columns, residuals, strict=True):
-        sensor.residual = residual - own[:, :count] @ np.clip(sizes[:count], -_FARTHEST, _FARTHEST)
+        sensor.from_constants = own[:, :count] @ np.clip(sizes[:count], -_FARTHEST, _FARTHEST)
+        sensor.residual = residual - sensor.from_constants
 
 
 def _penalty_rows(root: np.ndarray, smoothing: Smoothing | None) -> np.ndarray:

@@ -120,6 +120,7 @@ class Misfit:
         if len(residuals) < 3:
             return False
         first = float(residuals[0])
+        first = min(first, first - float(sensor.from_constants[0] / sensor.scales[0]), key=abs)
         if diagnosis and diagnosis.complete:  # An offset may account for it.
             causes = [c for c in diagnosis.causes if (c.kind, c.sensor) == ("offset", sensor.name)]
             first = min(first, first + sum(cause.size for cause in causes), key=abs)

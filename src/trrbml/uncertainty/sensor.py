@@ -64,6 +64,8 @@ class Sensor:
         self.influence = self.weight * self.changes
         self.fitted_residual = self.residual
         """``residual`` before the shares of constants and inputs are taken out of it."""
+        self.from_constants = np.zeros(len(self.times))
+        """The share of ``residual`` that errors of the constants have been found to explain."""
 
     def at_readings(self, outputs: np.ndarray) -> np.ndarray:
         """Pick this sensor's values from the course of all outputs."""
