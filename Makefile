@@ -27,7 +27,7 @@ test: $(READY)
 	$(BIN)/pytest -n auto --dist worksteal -m "not long" $(ARGS)
 
 test-long: $(READY)
-	$(BIN)/pytest -n auto --dist worksteal -m long $(ARGS)
+	$(BIN)/pytest -n auto --dist worksteal -m "long and not sweep" $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -47,6 +47,7 @@ paper-table: $(READY)
 	$(BIN)/python benchmarks/paper_table.py $(ARGS)
 
 sweep: $(READY)
+	$(BIN)/pytest -n auto --dist worksteal -m sweep
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/optimize/sweep.py $(ARGS)
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m uncertainty.test_causes
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m uncertainty.test_intervals

@@ -21,6 +21,9 @@ def points(*places):
     return {f"x{i}": {"at": np.atleast_1d(x).tolist()} for i, x in enumerate(places)}
 
 
+SWEEP = pytest.mark.long, pytest.mark.sweep
+
+
 def outputs(mu=(), **sections):
     return trrbml.FullOrderModel(trrbml.heat_problem(**sections)).outputs(mu)
 
@@ -64,8 +67,8 @@ def freezing(width, cells, **time):
         (0.01, 3000, {"step": 1}, 0.04),
         (0.1, 600, {"scheme": "adaptive", "step": 360}, 0.17),
         (0.1, None, {"scheme": "adaptive", "step": 360}, 0.2),
-        pytest.param(1e-3, None, {"scheme": "adaptive", "step": 360}, 0.2, marks=pytest.mark.long),
-        pytest.param(0.1, None, {"step": 2}, 0.2, marks=pytest.mark.long),
+        pytest.param(1e-3, None, {"scheme": "adaptive", "step": 360}, 0.2, marks=SWEEP),
+        pytest.param(0.1, None, {"step": 2}, 0.2, marks=SWEEP),
     ],
     ids=str,
 )

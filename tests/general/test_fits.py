@@ -85,7 +85,7 @@ def test_a_fit_and_its_errors_are_those_of_scipy(method, across):
     assert list(found.stderr.values()) == pytest.approx(errors, rel=0.3)
 
 
-@pytest.mark.parametrize("scheme", ["euler", "adaptive"])
+@pytest.mark.parametrize("scheme", ["euler", pytest.param("adaptive", marks=pytest.mark.long)])
 @pytest.mark.parametrize("across", [None, {"length": 1, "cells": 14}])
 @pytest.mark.parametrize("start", ["steady", "start"])
 def test_an_unknown_may_sit_anywhere(scheme, across, start):

@@ -24,6 +24,7 @@ def test_quantiles_are_those_of_quadrature(name):
 
 
 @pytest.mark.long
+@pytest.mark.sweep
 @pytest.mark.parametrize("tier", ["rb", "fom"])
 @pytest.mark.parametrize("name", ["bent", "bounded"])
 def test_so_are_those_of_the_higher_tiers(name, tier):
@@ -163,6 +164,7 @@ def test_a_whole_field_has_the_errors_of_its_fit(kind):
     assert posterior.evaluations["rb"] > posterior.evaluations["fom"] and not posterior.warnings
 
 
+@pytest.mark.long
 def test_a_history_that_rests_on_its_bound_matches_gibbs_sampling():
     knots, times = np.linspace(0, 1, 20), np.linspace(0.01, 1, 100)
     fine = np.linspace(0, 1, 1901)  # It has all the knots and all the times.

@@ -78,6 +78,7 @@ def test_a_basis_that_falls_short_is_enriched(monkeypatch):
     assert found.intervals["k"] == pytest.approx(law.interval(0.95), abs=0.3 * law.std())
 
 
+@pytest.mark.long
 def test_a_region_without_a_solution_gets_no_draws():
     constants = {"G": {"value": 0.1, "sigma": 0.2}}
     readings = rise(1, 1, 0.1) + noise(0.2)

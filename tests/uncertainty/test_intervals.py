@@ -83,7 +83,7 @@ def coverage(case, fits):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("case", ["constants", "heater"])
+@pytest.mark.parametrize("case", [pytest.param("constants", marks=pytest.mark.sweep), "heater"])
 def test_intervals_hold_in_repeated_fits(case):
     assert all(0.9 <= share <= 0.99 for share in coverage(case, 150).values())
 
