@@ -11,6 +11,7 @@ from scipy.special import erf, erfc, erfcx
 import trrbml
 
 SIGMA = 5.670374419e-8
+SWEEP = pytest.mark.long, pytest.mark.sweep
 
 
 def layer(thickness, cells=None, **more):
@@ -19,9 +20,6 @@ def layer(thickness, cells=None, **more):
 
 def points(*places):
     return {f"x{i}": {"at": np.atleast_1d(x).tolist()} for i, x in enumerate(places)}
-
-
-SWEEP = pytest.mark.long, pytest.mark.sweep
 
 
 def outputs(mu=(), **sections):
