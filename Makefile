@@ -60,6 +60,7 @@ sanitize: $(READY)
 	PYTHONPATH=$(ASAN)/lib ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest -q --capture=sys -p no:cacheprovider tests/linalg tests/problem \
+		tests/solvers/test_elimination.py \
 		tests/schemes tests/uncertainty/test_covariance.py tests/models/test_multigrid.py \
 		tests/fem/test_mesh_error.py tests/posterior/test_sampling.py -m "not long" \
 		$(patsubst %,tests/general/test_%.py,kernels flow laws robustness transport)

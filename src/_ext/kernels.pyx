@@ -29,6 +29,7 @@ cdef const loops_t *loops_for(int variant) except NULL:
 
 include "panels.pyx"
 include "stepping.pyx"
+include "elimination.pyx"
 include "modal.pyx"
 include "dual_norm.pyx"
 include "gaussian.pyx"

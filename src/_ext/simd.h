@@ -31,10 +31,11 @@ typedef struct {
     const double *values;
 } factor_t;
 
-/* A symmetric matrix as its diagonal and the compressed rows of its strict lower triangle. */
+/* A symmetric matrix as its diagonal and the compressed columns of its strict lower triangle. In
+ * a factor's order those come sorted by shape, so the processor predicts their lengths. */
 typedef struct {
     ptrdiff_t size;
-    const int32_t *starts, *columns;
+    const int32_t *starts, *rows;
     const double *values, *diagonal;
 } symmetric_t;
 

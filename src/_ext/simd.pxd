@@ -19,7 +19,7 @@ cdef extern from "simd.h" nogil:
     ctypedef struct symmetric_t:
         Py_ssize_t size
         const int32_t *starts
-        const int32_t *columns
+        const int32_t *rows
         const double *values
         const double *diagonal
 

@@ -101,10 +101,10 @@ TARGET INLINE void NAME(backward_panel_lanes)(const int w, ptrdiff_t height, con
         const symmetric_t a = *matrix;                                                            \
         const entry_t *x = (const entry_t *)vector;                                               \
         entry_t *y = (entry_t *)product;                                                          \
-        for (ptrdiff_t i = 0; i < a.size; i++) {                                                  \
+        for (ptrdiff_t i = a.size - 1; i >= 0; i--) {                                             \
             entry_t own = x[i], sum = a.diagonal[i] * own;                                        \
             for (ptrdiff_t k = a.starts[i], end = a.starts[i + 1]; k < end; k++) {                \
-                ptrdiff_t j = a.columns[k];                                                       \
+                ptrdiff_t j = a.rows[k];                                                          \
                 double value = a.values[k];                                                       \
                 sum += value * x[j];                                                              \
                 y[j] += value * own;                                                              \

@@ -25,7 +25,7 @@ cdef class Factor:
 
 
 cdef class Symmetric:
-    """A symmetric matrix, from its diagonal and the compressed rows of its strict lower part."""
+    """A symmetric matrix, from its diagonal and the compressed columns of what lies below."""
 
     cdef symmetric_t data
     cdef tuple arrays
@@ -33,13 +33,13 @@ cdef class Symmetric:
     def __init__(
         self,
         const int32_t[::1] starts,
-        const int32_t[::1] columns,
+        const int32_t[::1] rows,
         const double[::1] values,
         const double[::1] diagonal,
     ):
-        self.arrays = (starts, columns, values, diagonal)
+        self.arrays = (starts, rows, values, diagonal)
         self.data = symmetric_t(
-            diagonal.shape[0], &starts[0], &columns[0], &values[0], &diagonal[0]
+            diagonal.shape[0], &starts[0], &rows[0], &values[0], &diagonal[0]
         )
 
 

@@ -14,7 +14,7 @@ class Factor:
 
 class Symmetric:
     def __init__(
-        self, starts: ndarray, columns: ndarray, values: ndarray, diagonal: ndarray
+        self, starts: ndarray, rows: ndarray, values: ndarray, diagonal: ndarray
     ) -> None: ...
 
 class Sites:
@@ -93,6 +93,19 @@ def pack_values(
     widths: ndarray,
     heights: ndarray,
 ) -> ndarray: ...
+def elimination_tree(starts: ndarray, columns: ndarray) -> ndarray: ...
+def postorder(parents: ndarray) -> ndarray: ...
+def factor_pattern(
+    starts: ndarray,
+    columns: ndarray,
+    parents: ndarray,
+    ends: ndarray,
+    rows: ndarray | None,
+    most: int,
+) -> bool: ...
+def eliminate(
+    matrix: Symmetric, runs: ndarray, rows: ndarray, least_pivot: float, variant: int
+) -> ndarray | None: ...
 def workspace(size: int) -> ndarray: ...
 def sweep(
     backward: Factor | None,

@@ -53,6 +53,12 @@ def adapter(request, monkeypatch):
     return installation().adapter
 
 
+@pytest.fixture
+def wide(monkeypatch):
+    """Every factor counts as wide, so that CHOLMOD computes it."""
+    monkeypatch.setattr(backends, "_WIDE_COLUMNS", 0)
+
+
 def laplacian(*shape):
     matrix = sp.csr_array([[0.1]])
     for count in shape:
@@ -68,7 +74,12 @@ def assert_solves(family, weights, matrix):
 
 # CHOLMOD takes the first two column by column, and the last by supernodes.
 @pytest.mark.parametrize("shape", [(1,), (9, 7), (9, 9, 9)])
-def test_a_family_solves_before_and_after_sums_that_are_not_definite(adapter, shape, capfd):
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_a_family_solves_before_and_after_sums_that_are_not_definite(
+    adapter, is_wide, shape, capfd, request
+):
+    if is_wide:
+        request.getfixturevalue("wide")
     stiffness = laplacian(*shape)
     mass = sp.diags_array(np.linspace(1, 2, stiffness.shape[0]), format="csr")
     family = MatrixFamily([mass, stiffness])
@@ -143,7 +154,7 @@ def fail(monkeypatch, adapter, step, error, index_types):
 
 @pytest.mark.parametrize("shape", [(9, 7), (9, 9, 9)])
 @pytest.mark.parametrize("step", ["analyse", "factorise"])
-def test_an_overflow_moves_to_long_indices(adapter, step, shape, monkeypatch):
+def test_an_overflow_moves_to_long_indices(adapter, wide, step, shape, monkeypatch):
     monkeypatch.setattr(limits, "available_memory", lambda: math.inf)
     seen, matrix = fail(monkeypatch, adapter, step, adapter.overflow, [np.int32]), laplacian(*shape)
     with warnings.catch_warnings(action="error"):  # Release 0.4 warns if it has to convert indices.
@@ -156,7 +167,7 @@ def test_an_overflow_moves_to_long_indices(adapter, step, shape, monkeypatch):
 
 @pytest.mark.parametrize("step", ["analyse", "factorise"])
 @pytest.mark.parametrize("overflow", [False, True])
-def test_a_factor_that_cannot_be_held_is_a_memory_error(adapter, step, overflow, monkeypatch):
+def test_a_factor_that_cannot_be_held_is_a_memory_error(adapter, wide, step, overflow, monkeypatch):
     monkeypatch.setattr(limits, "available_memory", lambda: math.inf)
     error = adapter.overflow if overflow else adapter.module.CholmodOutOfMemoryError
     fail(monkeypatch, adapter, step, error, [np.int32, np.int64])
@@ -178,13 +189,23 @@ def test_a_real_overflow_says_what_is_too_large(monkeypatch):
 
 @pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails")])
 def test_superlu_says_what_is_too_large(error, monkeypatch):
-    def splu(*arguments, **options):
+    def spilu(*arguments, **options):
         raise error
 
     monkeypatch.setenv("TRRBML_BACKEND", "superlu")
-    monkeypatch.setattr("scipy.sparse.linalg.splu", splu)
-    with pytest.raises(MemoryError, match=r"matrix with 5 rows do not fit .* 32-bit"):
+    monkeypatch.setattr("scipy.sparse.linalg.spilu", spilu)
+    with pytest.raises(MemoryError, match=r"matrix with 5 rows cannot be ordered .* 32-bit"):
         MatrixFamily([laplacian(5)]).factorise(np.ones(1))
+
+
+def test_a_factor_in_panels_is_counted_before_it_is_allocated(monkeypatch):
+    monkeypatch.setenv("TRRBML_BACKEND", "superlu")
+    monkeypatch.setattr(backends, "_SMALL_FACTOR", 1000)
+    matrix = laplacian(9, 9, 9)
+    assert_solves(MatrixFamily([matrix]), [1.0], matrix)
+    monkeypatch.setattr(limits, "available_memory", lambda: 1e5)
+    with pytest.raises(MemoryError, match=r"729 rows does not fit in the 0.0001 GB"):
+        MatrixFamily([matrix])
 
 
 def test_matrices_with_more_entries_than_the_kernels_count_are_refused(monkeypatch):

@@ -39,11 +39,32 @@ def sweep(
 
 
 def compiled(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, diagonal: np.ndarray
+    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, diagonal: np.ndarray
 ) -> _kernels.Symmetric:
-    """Build the kernels' form of a matrix from the compressed rows of its strict lower triangle."""
-    starts, columns = (np.asarray(indices, dtype=np.int32) for indices in (starts, columns))
-    return _kernels.Symmetric(starts, columns, values, diagonal)
+    """Build the kernels' form of a matrix from the columns of its strict lower triangle."""
+    starts, rows = (np.asarray(indices, dtype=np.int32) for indices in (starts, rows))
+    return _kernels.Symmetric(starts, rows, values, diagonal)
+
+
+class Reordering:
+    """Turns the values of a lower triangle into the kernels' form of P A P'."""
+
+    def __init__(self, lower: sp.csc_array, place: np.ndarray) -> None:
+        """P moves entry i to ``place[i]``. Each column of ``lower`` begins with its diagonal.
+
+        Below that, the entries that are zero here will always be left out.
+        """
+        used = lower.data != 0
+        used[lower.indptr[:-1]] = False
+        ends = place[lower.indices[used]], np.repeat(place, np.diff(lower.indptr))[used]
+        entries = np.flatnonzero(used), (np.maximum(*ends), np.minimum(*ends))
+        self._below = sp.csc_array(entries, lower.shape)
+        self._diagonal = np.empty(len(place), np.intp)
+        self._diagonal[place] = lower.indptr[:-1]
+
+    def __call__(self, values: np.ndarray) -> _kernels.Symmetric:
+        below = self._below
+        return compiled(below.indptr, below.indices, values[below.data], values[self._diagonal])
 
 
 class Symmetric(Protocol):
@@ -73,8 +94,8 @@ class SparseSymmetric:
         support = np.flatnonzero(np.diff(matrix.indptr))
         self._support = support if 2 * len(support) < self.size else None
         local = matrix if self._support is None else matrix[support][:, support]
-        rows = np.repeat(np.arange(local.shape[0], dtype=np.int32), np.diff(local.indptr))
-        below = np.flatnonzero(local.indices < rows)
+        columns = np.repeat(np.arange(local.shape[0], dtype=np.int32), np.diff(local.indptr))
+        below = np.flatnonzero(local.indices > columns)  # Its rows serve as its columns.
         starts = np.searchsorted(below, local.indptr)
         self._local = compiled(starts, local.indices[below], local.data[below], local.diagonal())
 

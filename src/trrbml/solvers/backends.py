@@ -1,4 +1,8 @@
-"""The libraries that factorise P A P' = L D L': CHOLMOD where it is installed, else SuperLU."""
+"""Who factorises P A P' = L D L'.
+
+The fill-reducing order P is CHOLMOD's where that is installed, and else SuperLU's. A compiled loop
+then factorises straight into panels. Only for the widest factors are CHOLMOD's supernodes faster.
+"""
 
 import os
 import threading
@@ -10,28 +14,37 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from trrbml import limits
+from trrbml import _kernels, limits
 from trrbml.errors import InputError, NotDefiniteError
+from trrbml.linalg.symmetric import Reordering
+from trrbml.solvers import symbolic
 from trrbml.solvers.ldl import LDLFactor
+from trrbml.solvers.panels import SMALLEST_PIVOT, PanelLayout
 from trrbml.solvers.scikit_sparse import installation
 
 NOT_DEFINITE = "the matrix is not positive definite"
 MAX_INT32 = 2**31 - 1
 """Indices of 32 bits can count this many entries of a sparse matrix."""
 
-_SIMPLICIAL_IS_FASTER = 700, 4000
-"""Between these mean numbers of operations for each column of the factor, CHOLMOD chooses its
-supernodal method although the simplicial one is faster. Large 2D meshes fall in this range."""
+_WIDE_COLUMNS = 400
+"""Beyond this mean number of entries in a factor's columns, CHOLMOD's supernodes are faster."""
 _BYTES_PER_ENTRY = 24
 """An entry of a factor with 64-bit indices takes at least this much memory: its value and its row
 in the L that CHOLMOD hands over, and its value again in CHOLMOD's own storage."""
+_BYTES_IN_PANELS = 9
+"""In panels it takes this much, as neighbouring columns share their rows."""
+_SMALL_FACTOR = 10**7
+"""A factor with at most so many entries is taken to fit in memory."""
 
 
-class Backend(Protocol):
-    """A back end factorises symmetric matrices that share one sparsity pattern."""
+class Factoriser(Protocol):
+    """Factorises symmetric matrices that share one sparsity pattern."""
 
-    def factorise(self, lower: sp.csc_array) -> LDLFactor:
-        """Factorise the matrix with this lower triangle. The caller must check the pivots."""
+    def factorise(self, lower: sp.csc_array) -> tuple[_kernels.Factor, np.ndarray]:
+        """Return the factor of the matrix with this lower triangle, and each entry's place in it.
+
+        Raises NotDefiniteError if the matrix is not positive definite.
+        """
 
 
 def cholmod() -> ModuleType | None:
@@ -61,8 +74,60 @@ def chosen() -> str:
     return "cholmod" if adapter else "superlu"
 
 
+def with_cholmod(pattern: sp.csc_array) -> Factoriser:
+    """Order by AMD or, for heavy fill-in, by METIS."""
+    library = Cholmod(pattern)
+    layout = symbolic.filled(pattern, library.order, _WIDE_COLUMNS * pattern.shape[0])
+    return InPanels(pattern, layout) if layout else library
+
+
+def with_superlu(pattern: sp.csc_array) -> Factoriser:
+    """Order by minimum degree. SciPy gives that only with a factor, so this one drops all fill."""
+    from scipy.sparse.linalg import spilu
+
+    nearly_diagonal, subject = pattern * 1e-30, _factor_of(pattern)
+    nearly_diagonal.data[pattern.indptr[:-1]] = 1
+    try:
+        places = spilu(
+            nearly_diagonal,
+            drop_tol=1.0,
+            fill_factor=1.0,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            relax=1,
+            panel_size=1,
+            options={"SymmetricMode": True},
+        ).perm_c
+    except (RuntimeError, MemoryError) as error:
+        raise MemoryError(
+            f"{subject} cannot be ordered within the memory and SuperLU's 32-bit indices"
+        ) from error
+    order = symbolic.postordered(pattern, np.argsort(places))
+    if layout := symbolic.filled(pattern, order, _SMALL_FACTOR):
+        return InPanels(pattern, layout)
+    available = limits.available_memory()
+    if layout := symbolic.filled(pattern, order, int(min(available / _BYTES_IN_PANELS, 2**62))):
+        return InPanels(pattern, layout)
+    raise MemoryError(
+        f"{subject} does not fit in the {available / 1e9:.3g} GB of memory that are available; "
+        "CHOLMOD may find a sparser one"
+    )
+
+
+class InPanels:
+    """A ``Factoriser`` that runs the compiled loop."""
+
+    def __init__(self, pattern: sp.csc_array, layout: PanelLayout) -> None:
+        self._layout, self._reordered = layout, Reordering(pattern, layout.place)
+
+    def factorise(self, lower: sp.csc_array) -> tuple[_kernels.Factor, np.ndarray]:
+        if (factor := self._layout.factorise(self._reordered(lower.data))) is None:
+            raise NotDefiniteError(NOT_DEFINITE)
+        return factor, self._layout.place
+
+
 class Cholmod:
-    """CHOLMOD analyses the pattern once, and orders it by AMD or, for heavy fill-in, by METIS.
+    """A ``Factoriser`` that has CHOLMOD do the work, and copies its factors into panels.
 
     It starts with 32-bit indices, which are faster, and moves to 64 bits if the factor needs them.
     """
@@ -73,22 +138,25 @@ class Cholmod:
             cause = fault or "scikit-sparse is not installed; the extra [cholmod] brings it"
             raise InputError(f"TRRBML_BACKEND: 'cholmod' was asked for, but {cause}")
         self._adapter, self._lock = adapter, threading.Lock()
-        self._mode = "auto"
         self._index_type: type[np.signedinteger] = np.int32
         self._symbolic: Any = None
+        self._known: tuple[list[np.ndarray], PanelLayout] | None = None
         self._call(self._analyse, pattern)
+        self.order = adapter.order(self._symbolic)
 
-    def factorise(self, lower: sp.csc_array) -> LDLFactor:
+    def factorise(self, lower: sp.csc_array) -> tuple[_kernels.Factor, np.ndarray]:
         with self._lock, self._adapter.without_openmp():
-            factor = self._call(self._factorise, lower)
-            operations = np.mean(np.diff(factor.lower.indptr) ** 2.0)
-            least, most = _SIMPLICIAL_IS_FASTER
-            if self._mode == "auto" and least < operations < most:
-                self._mode, self._symbolic = "simplicial", None
-        return factor
+            ldl: LDLFactor = self._call(self._factorise, lower)
+        if not np.all(ldl.pivots > SMALLEST_PIVOT * np.abs(lower.diagonal()[ldl.order])):
+            raise NotDefiniteError(NOT_DEFINITE)
+        # Entries that happen to be zero are left out, so the pattern can change.
+        pattern, known = [ldl.order, ldl.lower.indptr, ldl.lower.indices], self._known
+        if known is None or not all(map(np.array_equal, known[0], pattern)):
+            known = self._known = pattern, PanelLayout(*pattern)
+        return known[1].pack(ldl), known[1].place
 
     def _analyse(self, lower: sp.csc_array) -> None:
-        self._symbolic = self._adapter.analyse(lower, self._mode)
+        self._symbolic = self._adapter.analyse(lower)
 
     def _factorise(self, lower: sp.csc_array) -> LDLFactor:
         if self._symbolic is None:
@@ -100,7 +168,7 @@ class Cholmod:
         module, indexed = self._adapter.module, sp.csc_array(lower)
         indexed.indices = lower.indices.astype(self._index_type, copy=False)
         indexed.indptr = lower.indptr.astype(self._index_type, copy=False)
-        subject = f"the Cholesky factor of a matrix with {lower.shape[0]:,} rows"
+        subject = _factor_of(lower)
         try:
             return step(indexed)
         except module.CholmodError as error:
@@ -121,34 +189,11 @@ class Cholmod:
         return self._call(step, lower)
 
 
-class SuperLU:
-    """SciPy's LU factorisation is made to pivot on the diagonal, so that U = D L'."""
-
-    def __init__(self, pattern: sp.csc_array) -> None:
-        """Ignore the pattern, as SciPy offers no separate symbolic analysis."""
-
-    def factorise(self, lower: sp.csc_array) -> LDLFactor:
-        from scipy.sparse.linalg import splu
-
-        try:
-            factors = splu(
-                sp.csc_array(lower + sp.tril(lower, -1).T),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.0,
-                options={"SymmetricMode": True},
-            )
-        except (RuntimeError, MemoryError) as error:
-            if "singular" in str(error):
-                raise NotDefiniteError(NOT_DEFINITE) from None
-            raise MemoryError(
-                f"the LU factors of a matrix with {lower.shape[0]:,} rows do not fit in memory or "
-                "in SuperLU's 32-bit indices; CHOLMOD needs less memory and has 64-bit indices"
-            ) from error
-        if not np.array_equal(factors.perm_r, factors.perm_c):
-            raise NotDefiniteError(NOT_DEFINITE)  # It met a zero pivot.
-        unit = factors.L
-        unit.sort_indices()
-        return LDLFactor(np.argsort(factors.perm_c), unit, factors.U.diagonal())
+def _factor_of(matrix: sp.csc_array) -> str:
+    return f"the Cholesky factor of a matrix with {matrix.shape[0]:,} rows"
 
 
-BACKENDS: dict[str, Callable[[sp.csc_array], Backend]] = {"cholmod": Cholmod, "superlu": SuperLU}
+BACKENDS: dict[str, Callable[[sp.csc_array], Factoriser]] = {
+    "cholmod": with_cholmod,
+    "superlu": with_superlu,
+}

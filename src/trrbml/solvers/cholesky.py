@@ -6,74 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from trrbml import _kernels
-from trrbml._kernels import find_panels, pack_rows, pack_values
-from trrbml.errors import NotDefiniteError
 from trrbml.limits import check_count
-from trrbml.linalg.symmetric import compiled, sweep
+from trrbml.linalg.symmetric import Reordering, sweep
 from trrbml.solvers import backends
-from trrbml.solvers.ldl import LDLFactor
-
-_REORDERING_WINDOW = 2048
-"""Panels are reordered within this many columns, which keeps their data in the cache."""
-_CHUNK_ROWS = 4
-"""The kernels read a panel this many rows at a time, so its height is padded to a multiple."""
-_SMALLEST_PIVOT = 4 * np.finfo(float).eps
-"""A pivot below this share of its diagonal entry is rounding error: the matrix is singular."""
-
-
-class PanelLayout:
-    """The layout assigns the columns of a factor to panels, and orders the panels.
-
-    A panel is a narrow supernode: a few neighbouring columns that have the same rows below their
-    diagonal block. Positions in the factor take 64 bits, and row numbers 32.
-
-    Panels that do not depend on each other are sorted by shape. The processor can then predict
-    the loops' branches and overlap neighbouring panels, which is most of a sparse solve's time.
-    """
-
-    def __init__(self, ldl: LDLFactor) -> None:
-        self._order = ldl.order
-        self._starts = ldl.lower.indptr.astype(np.int64)
-        self._source_rows = np.asarray(ldl.lower.indices, dtype=np.int32)
-        size = len(ldl.order)
-        firsts, levels = find_panels(self._starts, self._source_rows, _REORDERING_WINDOW)
-        widths = np.diff(firsts, append=size).astype(np.int32)
-        heights = (np.diff(self._starts)[firsts] - widths).astype(np.int32)
-        padded = (heights + _CHUNK_ROWS - 1) // _CHUNK_ROWS * _CHUNK_ROWS
-        by_shape = np.lexsort((padded, widths, levels, firsts // _REORDERING_WINDOW))
-        self._firsts, self._widths, self._heights = (a[by_shape] for a in (firsts, widths, heights))
-        shapes = np.c_[self._widths, padded[by_shape]]
-        changes = np.flatnonzero(np.diff(shapes, axis=0, prepend=0).any(axis=1))
-        self._runs = np.c_[shapes[changes], np.diff(changes, append=len(shapes))].astype(np.int32)
-        moves = self._firsts - (np.cumsum(self._widths) - self._widths)
-        columns = np.arange(size) + np.repeat(moves, self._widths)
-        renumbered, self.place = np.empty((2, size), np.int32)
-        renumbered[columns] = self.place[ldl.order[columns]] = np.arange(size)
-        lasts = self._firsts + self._widths - 1
-        self._rows = pack_rows(self._starts, self._source_rows, lasts, renumbered)
-
-    def fits(self, ldl: LDLFactor) -> bool:
-        """Tell whether a factor has the ordering and the pattern that this layout was made for.
-
-        The back ends leave out entries that happen to be zero, so the pattern can change.
-        """
-        return (
-            np.array_equal(self._order, ldl.order)
-            and np.array_equal(self._starts, ldl.lower.indptr)
-            and np.array_equal(self._source_rows, ldl.lower.indices)
-        )
-
-    def pack(self, ldl: LDLFactor) -> _kernels.Factor:
-        """Copy the values of a factor that fits this layout into panels."""
-        values = pack_values(
-            self._starts,
-            ldl.lower.data,
-            ldl.pivots,
-            self._firsts,
-            self._widths,
-            self._heights,
-        )
-        return _kernels.Factor(self.place, self._runs, self._rows, values)
 
 
 class Cholesky:
@@ -132,7 +67,7 @@ class MatrixFamily:
         keys, values = [], []
         for matrix in matrices:  # The rows of the upper triangle are the columns of the lower.
             columns = np.repeat(np.arange(size), np.diff(matrix.indptr))
-            lower = np.flatnonzero(matrix.indices >= columns)
+            lower = np.flatnonzero((matrix.indices >= columns) & (matrix.data != 0))
             keys.append(columns[lower] * size + matrix.indices[lower])
             values.append(matrix.data[lower])
         merged = np.sort(np.concatenate([np.arange(size) * (size + 1), *keys]), kind="stable")
@@ -145,9 +80,8 @@ class MatrixFamily:
         self._columns, self._rows = (part.astype(np.int32) for part in np.divmod(merged, size))
         starts = np.flatnonzero(np.diff(self._columns, prepend=-1, append=size))
         self._starts = starts.astype(np.int32)
-        self._analysis = backends.BACKENDS[self.backend](self._lower(np.ones(len(merged))))
-        self._layout: PanelLayout | None = None
-        self._reordering: tuple[np.ndarray, np.ndarray, sp.csr_array] | None = None
+        self._factoriser = backends.BACKENDS[self.backend](self._lower(np.ones(len(merged))))
+        self._reordering: tuple[np.ndarray, np.ndarray, Reordering] | None = None
 
     def factorise(self, weights: np.ndarray) -> Cholesky:
         """Factorise a weighted sum, or raise NotDefiniteError if it is not positive definite."""
@@ -158,27 +92,16 @@ class MatrixFamily:
         return self._factorise(np.asarray(matrix[self._columns, self._rows]).ravel())
 
     def _factorise(self, values: np.ndarray) -> Cholesky:
-        diagonal = values[self._starts[:-1]]
-        ldl = self._analysis.factorise(self._lower(values))
-        if not np.all(ldl.pivots > _SMALLEST_PIVOT * np.abs(diagonal[ldl.order])):
-            raise NotDefiniteError(backends.NOT_DEFINITE)
-        layout = self._layout
-        if layout is None or not layout.fits(ldl):
-            layout = self._layout = PanelLayout(ldl)
-        return Cholesky(layout.pack(ldl), layout.place, diagonal)
+        factor, place = self._factoriser.factorise(self._lower(values))
+        return Cholesky(factor, place, values[self._starts[:-1]])
 
     def reordered(self, weights: np.ndarray, factor: Cholesky) -> _kernels.Symmetric:
         """Return P B P' for the weighted sum B and the permutation P of a factor."""
-        values, place = self._terms @ weights, factor.place
-        used = np.flatnonzero((values != 0) & (self._rows != self._columns))
-        known = self._reordering
+        values, place, known = self._terms @ weights, factor.place, self._reordering
+        used = values != 0
         if known is None or known[0] is not place or not np.array_equal(known[1], used):
-            ends = place[self._rows[used]], place[self._columns[used]]
-            entries = used, (np.maximum(*ends), np.minimum(*ends))
-            known = self._reordering = place, used, sp.csr_array(entries, (self.size,) * 2)
-        strict, diagonal = known[2], np.empty(self.size)
-        diagonal[place] = values[self._starts[:-1]]
-        return compiled(strict.indptr, strict.indices, values[strict.data], diagonal)
+            known = self._reordering = place, used, Reordering(self._lower(values), place)
+        return known[2](values)
 
     def matrix(self, weights: np.ndarray) -> sp.csc_array:
         """Return a weighted sum, with both its triangles."""

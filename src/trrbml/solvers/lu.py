@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from trrbml import _kernels
 from trrbml.errors import NotDefiniteError
-from trrbml.solvers.cholesky import PanelLayout
 from trrbml.solvers.ldl import LDLFactor
+from trrbml.solvers.panels import PanelLayout
 
 _PIVOT_THRESHOLD = 0.01
 """The diagonal is the pivot while it has this share of its column's largest entry."""
@@ -50,7 +50,7 @@ def factorise(matrix: sp.sparray) -> LU:
     for triangle, places in ((found.L, found.perm_r), (upper.T, found.perm_c)):
         triangle.sort_indices()
         ldl = LDLFactor(np.argsort(places), sp.csc_array(triangle), np.ones(len(diagonal)))
-        layout = PanelLayout(ldl)
+        layout = PanelLayout(ldl.order, ldl.lower.indptr, ldl.lower.indices)
         factors.append(layout.pack(ldl))
         slots.append(layout.place[ldl.order])
     order = np.argsort(slots[1])

@@ -27,11 +27,12 @@ class Adapter(ABC):
         self._library = ctypes.CDLL(module.__file__)
 
     @abstractmethod
-    def analyse(self, lower: sp.csc_array, mode: str) -> Any:
-        """Return the symbolic factor, whose indices are as wide as those of the matrix.
+    def analyse(self, lower: sp.csc_array) -> Any:
+        """Return the symbolic factor, whose indices are as wide as those of the matrix."""
 
-        The mode is "auto", which lets CHOLMOD choose supernodes, or "simplicial".
-        """
+    @abstractmethod
+    def order(self, symbolic: Any) -> np.ndarray:
+        """Return the fill-reducing order of a symbolic factor, as in ``LDLFactor``."""
 
     @abstractmethod
     def factorise(self, symbolic: Any, lower: sp.csc_array) -> LDLFactor:
@@ -62,22 +63,25 @@ class Release04(Adapter):
         super().__init__(module)
         self.overflow = module.CholmodTooLargeError
 
-    def analyse(self, lower: sp.csc_array, mode: str) -> Any:
+    def analyse(self, lower: sp.csc_array) -> Any:
         long = lower.indices.dtype == np.int64
         try:
-            return self.module.analyze(self._as_matrix(lower), mode, use_long=long)
+            return self.module.analyze(self._as_matrix(lower), use_long=long)
         except self.module.CholmodError as error:
             # SuiteSparse 7 reports an overflow only by a status that this release does not read.
             if str(error) == "Error in cholmod_analyze":
                 raise self.overflow(str(error)) from None
             raise
 
+    def order(self, symbolic: Any) -> np.ndarray:
+        return np.array(symbolic.P())
+
     def factorise(self, symbolic: Any, lower: sp.csc_array) -> LDLFactor:
         symbolic.cholesky_inplace(self._as_matrix(lower))
         packed = sp.csc_array(symbolic.LD())  # This is L with D on its diagonal.
         pivots = packed.data[packed.indptr[:-1]]
         packed.eliminate_zeros()  # The zeros that pad the supernodes would be read in every solve.
-        return LDLFactor(symbolic.P().copy(), packed, pivots)
+        return LDLFactor(self.order(symbolic), packed, pivots)
 
     @staticmethod
     def _as_matrix(lower: sp.csc_array) -> sp.csc_matrix:
@@ -94,9 +98,12 @@ class Release05(Adapter):
         super().__init__(module)
         self.overflow = module.CholmodOverflowError
 
-    def analyse(self, lower: sp.csc_array, mode: str) -> Any:
+    def analyse(self, lower: sp.csc_array) -> Any:
         with self._without_printing():
-            return self.module.CholeskyFactor(lower, lower=True, supernodal_mode=mode)
+            return self.module.CholeskyFactor(lower, lower=True, supernodal_mode="auto")
+
+    def order(self, symbolic: Any) -> np.ndarray:
+        return np.array(symbolic.get_perm())
 
     def factorise(self, symbolic: Any, lower: sp.csc_array) -> LDLFactor:
         numeric = symbolic.copy()  # The original keeps its supernodes for the next matrix.
