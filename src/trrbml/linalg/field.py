@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dgemm
+
+from trrbml.linalg.cores import add_product, product
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -27,11 +28,13 @@ class Field:
         return len(self.space if self.time is None else self.time), self.space.shape[1]
 
     def dense(self) -> np.ndarray:
-        return self.space if self.time is None else self.time @ self.space
+        return self.space if self.time is None else product(self.time, self.space)
 
     def rows(self, index: slice) -> np.ndarray:
         """Return a new array with some of the rows."""
-        return self.space[index].copy() if self.time is None else self.time[index] @ self.space
+        return (
+            self.space[index].copy() if self.time is None else product(self.time[index], self.space)
+        )
 
     def in_time(self, operator: Operator) -> "Field":
         """Apply a linear map to the columns."""
@@ -50,7 +53,7 @@ class Field:
         """Return ``time' @ self``, where None stands for the identity."""
         if time is None:
             return self.dense()
-        return time.T @ self.space if self.time is None else (time.T @ self.time) @ self.space
+        return product(time.T if self.time is None else time.T @ self.time, self.space)
 
     def inner(self, other: "Field") -> float:
         """Return the Frobenius product with another field."""
@@ -65,7 +68,7 @@ class Field:
         if self.time.shape[1] >= len(self.time):
             return Field(None, self.dense())
         time, mixing = np.linalg.qr(self.time)
-        return Field(time, mixing @ self.space)
+        return Field(time, product(mixing, self.space))
 
     def compact(self) -> "Field":
         """Make the time factor orthonormal, and leave no more rows in space than columns."""
@@ -115,15 +118,6 @@ def in_space_together(fields: Sequence[Field], operator: Operator) -> list[Field
     ends = np.cumsum([len(field.space) for field in fields])
     spaces = np.split(operator(np.vstack([field.space for field in fields])), ends[:-1])
     return [Field(field.time, space) for field, space in zip(fields, spaces, strict=True)]
-
-
-def add_product(out: np.ndarray, left: np.ndarray, right: np.ndarray, factor: float = 1.0) -> None:
-    """Add ``factor * left @ right`` to the C-ordered ``out``, without a temporary array."""
-    if len(out) == 1:
-        out += (factor * left) @ right
-    elif out.size and len(right):
-        assert out.flags.c_contiguous
-        dgemm(factor, right.T, left.T, 1.0, out.T, overwrite_c=True)
 
 
 def zero(height: int, width: int) -> Field:

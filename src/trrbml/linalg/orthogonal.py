@@ -8,7 +8,7 @@ deflated and treated again.
 import numpy as np
 
 from trrbml.limits import check_memory
-from trrbml.linalg.cores import inner_products, subtract_product
+from trrbml.linalg.cores import add_product, inner_products, product
 from trrbml.linalg.field import Operator
 
 _RESOLVED = 1e-12
@@ -22,12 +22,12 @@ _SAFE_GROWTH = 8.0
 
 
 class Basis:
-    """Rows that are orthonormal in the inner product ``x @ product(y)``, by default Euclid's."""
+    """Rows that are orthonormal in the inner product ``x @ weigh(y)``, by default Euclid's."""
 
-    def __init__(self, width: int, product: Operator | None = None, room: int = 0) -> None:
+    def __init__(self, width: int, weigh: Operator | None = None, room: int = 0) -> None:
         """The first ``room`` rows need no copying, and take no memory until they are used."""
         self._buffer = np.empty((room, width))
-        self._weigh: Operator = product or (lambda rows: rows)
+        self._weigh: Operator = weigh or (lambda rows: rows)
         self.size = 0
 
     @property
@@ -79,11 +79,11 @@ class Basis:
                 break
             lengths, leading = np.sqrt(squares[: -count - 1 : -1]), modes[:, : -count - 1 : -1]
             safe = left + removed < (_SAFE_GROWTH * lengths[-1]) ** 2 * len(rest)
-            mixing = self._admit((leading / lengths).T @ rest, safe) * lengths[:, None]
+            mixing = self._admit(product((leading / lengths).T, rest), safe) * lengths[:, None]
             coordinates[:, : self.size] += (leading if carry is None else carry @ leading) @ mixing
             if count == needed and _ROUNDING * squares[-1] < allowed:
                 break
-            rest = modes[:, :-count].T @ rest
+            rest = product(modes[:, :-count].T, rest)
             carry = modes[:, :-count] if carry is None else carry @ modes[:, :-count]
         return coordinates[:, : self.size]
 
@@ -91,7 +91,7 @@ class Basis:
         if self.size == 0:
             return np.zeros((len(rows), 0))
         overlap = inner_products(self._weigh(rows), self.rows)
-        subtract_product(rows, overlap, self.rows)
+        add_product(rows, overlap, self.rows, -1.0)
         return overlap
 
     def _admit(self, rows: np.ndarray, safe: bool) -> np.ndarray:
@@ -106,7 +106,7 @@ class Basis:
                 inverse, root = (modes / lengths) @ modes.T, (modes * lengths) @ modes.T
             else:
                 inverse, root = (kept_modes / lengths).T, kept_modes * lengths
-            rows, new = inverse @ rows, new @ root
+            rows, new = product(inverse, rows), new @ root
             safe = bool(np.all(lengths > 0.5))
         self.append(rows)
         return np.hstack([old, new])

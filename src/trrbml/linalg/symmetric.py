@@ -33,8 +33,9 @@ def sweep(
         scratch = memory[bool(part.start)]
         _kernels.sweep(backward, matrix, forward, rows[part], out[part], scratch, variant)
 
-    # A solve is bound by reading its factor, which each core would do in full.
-    in_halves(some, len(rows), 0 if backward or forward else size)
+    # A solve is bound by reading its factor, so only rows that take several passes are shared.
+    one_pass = (backward or forward) and len(rows) <= 2 << variant
+    in_halves(some, len(rows), 0 if one_pass else size)
     return out
 
 

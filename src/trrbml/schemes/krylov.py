@@ -17,7 +17,8 @@ import numpy as np
 from trrbml import _kernels
 from trrbml._kernels import three_term
 from trrbml.limits import check_memory
-from trrbml.linalg.field import Field, add_product, in_space_together, total, zero
+from trrbml.linalg.cores import add_product
+from trrbml.linalg.field import Field, in_space_together, total, zero
 from trrbml.linalg.orthogonal import Basis
 from trrbml.schemes.protocol import StepAxis
 from trrbml.solvers.cholesky import MatrixFamily

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from trrbml.errors import NotDefiniteError
-from trrbml.linalg.cores import in_halves
+from trrbml.linalg.cores import product
 from trrbml.linalg.field import Field
 from trrbml.linalg.symmetric import Symmetric
 from trrbml.models.linear.assembled import FINEST, FullSystem
@@ -262,9 +262,7 @@ class _Probes:
     def _lifted(self, *coordinates: np.ndarray) -> np.ndarray:
         stacked, rows = np.concatenate(coordinates), self._system.basis.rows
         flat = stacked.reshape(len(stacked) * len(self._shifts), len(rows))
-        lifted, size = np.empty((len(flat), rows.shape[1])), rows.shape[1]
-        in_halves(lambda half: np.matmul(flat, rows[:, half], out=lifted[:, half]), size, size)
-        return lifted.reshape(len(stacked), len(self._shifts), -1)
+        return product(flat, rows).reshape(len(stacked), len(self._shifts), -1)
 
     def _energies(self, coordinates: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Return the energy of each state without its held rows."""
@@ -288,9 +286,9 @@ def _subtract(
     """Subtract a weighted sum of products. Each matrix has a weight for each row."""
     for matrix, own in zip(matrices, weights, strict=True):
         if own.any():
-            product = matrix.multiply(rows)
-            product *= own[:, None]
-            out -= product
+            weighted = matrix.multiply(rows)
+            weighted *= own[:, None]
+            out -= weighted
 
 
 class SubspaceSolver:
