@@ -1,7 +1,7 @@
 """What the errors of a fit need of its model: derivatives, and solves of slightly other problems.
 
-A small or a general model solves for all that in full. A large linear one takes it from the reduced
-basis that its fit has built.
+A small or a general model solves for all that in full, from the last state of its fit. A large
+linear one takes it from the reduced basis that its fit has built.
 """
 
 import math
@@ -13,6 +13,7 @@ from typing import cast
 import numpy as np
 
 from trrbml.linalg.field import Field, total
+from trrbml.models.general.model import GeneralSolution
 from trrbml.models.hierarchy import experiment_model
 from trrbml.models.joint import JointSolution, JointSurrogate
 from trrbml.models.linear.full import BasisModel, FullSolution, LinearModel
@@ -53,7 +54,16 @@ def kept(solution: Solution, surrogate: Surrogate | None) -> list[Local | None]:
         pairs = zip_longest(solution.members, bases)
         return [each for pair in pairs for each in kept(*pair)]
     own = cast(ExperimentSolution, solution)
-    return [_OnBasis(own, cast(ReducedBasis | None, surrogate)) if _has_basis(own) else None]
+    if _has_basis(own):
+        return [_OnBasis(own, cast(ReducedBasis | None, surrogate))]
+    return [_InFull(own, "auto") if _needs_no_workers(own) else None]
+
+
+def _needs_no_workers(solution: ExperimentSolution) -> bool:
+    """A cluster is closed when its fit ends, so it can solve nothing for the errors."""
+    if isinstance(solution, GeneralSolution):
+        return solution.model.solve == solution.model.sweeps.solve
+    return isinstance(solution, FullSolution) and type(solution.model) is LinearModel
 
 
 def _has_basis(solution: ExperimentSolution) -> bool:
@@ -73,6 +83,7 @@ class _InFull:
         self.solution, self._solver = solution, solver
 
     def linearise(self) -> Linearisation:
+        self.solution.refine(FULL_ACCURACY, FULL_ACCURACY)
         return self.solution.linearise()
 
     def varied(self, problem: Problem) -> ExperimentModel:

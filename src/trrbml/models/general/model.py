@@ -28,7 +28,7 @@ class GeneralSolution:
     """A ``Solution``, whose derivatives take a second pass over the states."""
 
     def __init__(self, model: "GeneralModel", mu: np.ndarray, tolerance: float) -> None:
-        self.mu, self._model, self._prior = mu, model, model.problem.prior
+        self.mu, self.model, self._prior = mu, model, model.problem.prior
         self._operator = model.experiment.observations.operator
         self.tolerance = tolerance
         self._derivative_tolerance = min(_DERIVATIVE_SLACK * tolerance, _ROUGHEST_DERIVATIVES)
@@ -46,7 +46,7 @@ class GeneralSolution:
         self._derivative_tolerance = min(self._derivative_tolerance, adjoint_tolerance)
 
     def check_differentiable(self) -> None:
-        self._model.sweeps.coefficients(self.mu).derivatives(1, 0)
+        self.model.sweeps.coefficients(self.mu).derivatives(1, 0)
         _ = self._operator.lags.gradients(self.mu), self._prior.gradient(self.mu)
 
     @property
@@ -59,15 +59,15 @@ class GeneralSolution:
 
     @property
     def axis(self) -> Axis:
-        return self._model.axis
+        return self.model.axis
 
     @cached_property
     def outputs(self) -> Field:
-        return self._lag(Field(None, self._model.on_axis(self.latest.outputs)))
+        return self._lag(Field(None, self.model.on_axis(self.latest.outputs)))
 
     @cached_property
     def _misfit(self) -> tuple[float, Field]:
-        value, derivative = self._model.misfit.evaluate(self.outputs)
+        value, derivative = self.model.misfit.evaluate(self.outputs)
         if not np.isfinite(value):
             raise NotDefiniteError(f"objective: overflows at the parameters {self.mu.tolist()}")
         return value, derivative
@@ -82,11 +82,11 @@ class GeneralSolution:
 
     @property
     def reducible(self) -> float:
-        return max(self._misfit[0] - self._model.misfit.floor, 0.0) + self._prior.excess(self.mu)
+        return max(self._misfit[0] - self.model.misfit.floor, 0.0) + self._prior.excess(self.mu)
 
     @cached_property
     def squared_outputs(self) -> float:
-        return abs(float(self._model.misfit.gram([self.outputs])[0, 0]))
+        return abs(float(self.model.misfit.gram([self.outputs])[0, 0]))
 
     @property
     def cancellation(self) -> float:
@@ -94,11 +94,11 @@ class GeneralSolution:
 
     @property
     def noise_variance(self) -> float:
-        return self._model.experiment.observations.noise_variance(self._misfit[0])
+        return self.model.experiment.observations.noise_variance(self._misfit[0])
 
     @property
     def overshoot(self) -> float:
-        unchanged = self._model.misfit.evaluate(self.outputs.scaled(0))[0]
+        unchanged = self.model.misfit.evaluate(self.outputs.scaled(0))[0]
         return self._misfit[0] / unchanged if unchanged > 0 else 1.0
 
     @cached_property
@@ -109,8 +109,8 @@ class GeneralSolution:
 
     def gauss_newton(self, tolerance: float = FULL_ACCURACY) -> np.ndarray:
         changes = Stack(self._derivatives)
-        gram = self._model.misfit.gram(
-            changes if self._model.problem.box.histories else list(changes), self.outputs
+        gram = self.model.misfit.gram(
+            changes if self.model.problem.box.histories else list(changes), self.outputs
         )
         return gram + gram.T + self._prior.hessian(self.mu)
 
@@ -118,7 +118,7 @@ class GeneralSolution:
         return Stack(self._derivatives)
 
     def linearise(self) -> Linearisation:
-        model, found = self._model, self._differentiated(relaxation=True)
+        model, found = self.model, self._differentiated(relaxation=True)
         relaxation = model.in_scheme(found[:, :, -1].T)
         derivatives, warnings = Stack(found[:, :, :-1]), self.latest.warnings
         return Linearisation(
@@ -135,7 +135,7 @@ class GeneralSolution:
             Request(self.mu, self.tolerance, self._derivative_tolerance, relaxation)
         )
         assert found is not None
-        columns = self._model.on_axis(found.reshape(len(found), -1))
+        columns = self.model.on_axis(found.reshape(len(found), -1))
         array = np.ascontiguousarray(columns.reshape(-1, *found.shape[1:]).transpose(1, 0, 2))
         slopes = self._operator.lags.gradients(self.mu)
         for index in np.flatnonzero(slopes.any(axis=0)):
@@ -145,7 +145,7 @@ class GeneralSolution:
 
     def _solve(self, request: Request) -> np.ndarray | None:
         """Make a pass, and return any derivatives."""
-        self._latest, derivatives = self._model.solve(request, self._latest)
+        self._latest, derivatives = self.model.solve(request, self._latest)
         self.tolerance = min(self.tolerance, self._latest.tolerance)
         return derivatives
 
