@@ -104,15 +104,20 @@ def test_setting_up(benchmark, record, plain_evaluation):
     record("Setting up the building", ours / plain_evaluation, "evaluations", detail, at_most=0.2)
 
 
-@pytest.mark.parametrize(("solver", "target"), [("march", 2), ("krylov", None)])
-def test_one_evaluation(solver, target, benchmark, record, plain_evaluation):
-    problem = building()
-    benchmark.pedantic(
-        lambda: trrbml.FullOrderModel(problem, solver).evaluate([0.026, 0.02]), rounds=3
-    )
-    ours = benchmark.stats["median"]
-    detail = f"{ours:.3f} s against {plain_evaluation:.2f} s"
-    record(f"One evaluation, {solver}", plain_evaluation / ours, "x plain", detail, at_least=target)
+def test_one_evaluation(record):
+    """The solvers take turns, as the machine's speed drifts. Marching is judged by its worst."""
+    problem, mu = building(), [0.026, 0.02]
+    baseline = plain.Plain(problem)
+
+    def ours(solver):
+        return measure.seconds(lambda: trrbml.FullOrderModel(problem, solver).evaluate(mu))
+
+    rounds = [(measure.seconds(baseline, mu), ours("march"), ours("krylov")) for _ in range(5)]
+    theirs, march, krylov = np.transpose(rounds)
+    for solver, times in ("march", march), ("krylov", krylov):
+        detail = f"{np.median(times):.3f} s against {np.median(theirs):.2f} s"
+        record(f"One evaluation, {solver}", np.median(theirs / times), "x plain", detail)
+    record("  marching: the worst of five", min(theirs / march), "x plain", at_least=2)
 
 
 def test_29_parameters(benchmark, record, plain_evaluation):

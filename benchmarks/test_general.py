@@ -76,6 +76,7 @@ def test_a_nonlinear_plate(record, request):
     for name, ours in (("fit", fit), ("fit and errors", whole)):
         detail = f"{ours:.1f} s against {theirs:.0f} s for {solves} solves"
         record(f"Nonlinear plate: {name}", theirs / ours, "x", detail, at_least=40)
+    record("  nonlinear plate: errors", whole / fit - 1, "x the fit", at_most=0.5)
 
 
 def test_the_insulation_board(record, samples):

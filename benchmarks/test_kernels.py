@@ -12,6 +12,7 @@ from trrbml._kernels import dual_norm, gaussian
 from trrbml.linalg.field import Field
 from trrbml.schemes.march import DenseMarch
 from trrbml.solvers.cholesky import MatrixFamily
+from trrbml.solvers.scikit_sparse import installation
 from trrbml.solvers.threads import one_blas_thread
 
 cholmod = pytest.importorskip("sksparse.cholmod", reason="the baseline needs scikit-sparse")
@@ -109,16 +110,18 @@ def test_gaussian(benchmark, record):
     )
 
 
-def test_supernodes_in_3d(benchmark, record):
-    model, _ = cases.cube()
+@pytest.mark.parametrize("case", ["plate", "cube"])
+def test_factorising(case, benchmark, record):
+    """CHOLMOD gets its faster method, and need not hand its factor over."""
+    model, _ = getattr(cases, case)()
     matrices = [model["mass"], *(matrix for _, matrix in model["stiffness"])]
     family, matrix = MatrixFamily([m.sorted_indices() for m in matrices]), sum(matrices).tocsc()
-    benchmark.pedantic(family.factorise, (np.ones(4),), rounds=3, warmup_rounds=1)
+    benchmark.pedantic(family.factorise, (np.ones(4),), rounds=5, warmup_rounds=1)
     ours = benchmark.stats["median"]
-    theirs = measure.seconds(cholmod.analyze(matrix, mode="simplicial").cholesky, matrix)
-    record(
-        "Factorising the cube",
-        theirs / ours,
-        "x simplicial",
-        f"{ours:.2f} s against {theirs:.2f} s",
-    )
+    with installation().adapter.without_openmp():
+        theirs = min(
+            measure.seconds(cholmod.analyze(matrix, mode=mode).cholesky_inplace, matrix, rounds=3)
+            for mode in ("simplicial", "supernodal")
+        )
+    detail = f"{1e3 * ours:.1f} ms against {1e3 * theirs:.1f} ms"
+    record(f"Factorising the {case}", theirs / ours, "x CHOLMOD", detail)

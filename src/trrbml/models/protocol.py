@@ -131,7 +131,7 @@ class FullModel(Model, Protocol):
 
     @property
     def backend(self) -> str:
-        """The library that factorises, or that builds the multigrid hierarchies."""
+        """The library behind the factorisations, or that builds the multigrid hierarchies."""
 
 
 class ExperimentModel(FullModel, Protocol):

@@ -91,8 +91,8 @@ class FullOrderModel:
     solver : str
         The solver that runs: "march", "krylov" or "multigrid".
     backend : str
-        The library that factorises: "cholmod" or "superlu", or "band" for a narrow general model.
-        Multigrid has "pyamg".
+        The library behind the factorisations: "cholmod" or "superlu", or "band" for a narrow
+        general model. Multigrid has "pyamg".
 
     Examples
     --------

@@ -88,7 +88,7 @@ class Result:
     solver : str
         The solver that ran: "march", "krylov" or "multigrid".
     backend : str
-        The sparse factorisation that ran: "cholmod", "superlu" or "band"; "pyamg" if none did.
+        What was behind the factorisations: "cholmod", "superlu" or "band"; "pyamg" if none ran.
     problem : Problem or None
         The problem, on the grids that the fit chose; None in a result that was loaded or unpickled.
     stderr : dict of str to float

@@ -1,4 +1,4 @@
-"""Who factorises P A P' = L D L'.
+"""The back ends for the factorisation P A P' = L D L'.
 
 The fill-reducing order P is CHOLMOD's where that is installed, and else SuperLU's. A compiled loop
 then factorises straight into panels. Only for the widest factors are CHOLMOD's supernodes faster.
@@ -66,7 +66,7 @@ def chosen() -> str:
     adapter, fault = installation()
     if fault:
         warnings.warn(
-            f"{fault}, so the slower SuperLU factorises. Reinstall scikit-sparse, or set "
+            f"{fault}, so SuperLU serves, which is slower in 3D. Reinstall scikit-sparse, or set "
             "TRRBML_BACKEND=superlu to do without it.",
             RuntimeWarning,
             stacklevel=1,  # One place for all callers, so that Python shows the warning once.

@@ -1,4 +1,4 @@
-"""The form in which every back end hands over its factorisation."""
+"""The form in which a library hands over its factorisation."""
 
 from typing import NamedTuple
 
