@@ -21,7 +21,7 @@ def heated(mesh: skfem.Mesh, element: skfem.Element, steps: int) -> tuple[dict, 
     Returns a problem's arguments, with the readings as a plain array, and the truth.
     """
     basis, truth = skfem.Basis(mesh, element), np.array([0.3, 0.08, 0.6])
-    inside = np.linalg.norm(basis.global_coordinates().value - 0.55, axis=0) < 0.3
+    inside = np.linalg.norm(np.asarray(basis.global_coordinates()) - 0.55, axis=0) < 0.3
     mass = skfem.BilinearForm(lambda u, v, w: u * v)
     conduction = skfem.BilinearForm(lambda u, v, w: w.part * dot(grad(u), grad(v)))
     heater = skfem.LinearForm(lambda v, w: 100 * np.exp(-60 * ((w.x - 0.25) ** 2).sum(axis=0)) * v)

@@ -24,11 +24,12 @@ def case(name, **changes):
     return partial(trrbml.Problem, **model), truth
 
 
-def plain_fit(problem, truth, solid, whole):
+def plain_fit(problem, truth, solid, whole, between=lambda: None):
     """The time of the plain optimisation from the median start, and its evaluations.
 
     Our full model gives the same numbers as the plain code, so it counts L-BFGS-B's evaluations.
     Each costs the plain code the same, so unless ``whole`` is set, three are timed for all.
+    ``between`` is called after each of those.
     """
     full, needed, starts = (
         trrbml.FullOrderModel(problem),
@@ -50,10 +51,12 @@ def plain_fit(problem, truth, solid, whole):
     if whole:
         time = measure.seconds(plain.descend, baseline, start, problem.box, truth, cases.ACCURACY)
         return time, baseline.evaluations
-    gradients = []
-    time = measure.seconds(lambda: gradients.append(baseline(start)[1]), rounds=3)
+    gradients, times = [], []
+    for _ in range(3):
+        times.append(measure.seconds(lambda: gradients.append(baseline(start)[1])))
+        between()
     assert gradients[0] == pytest.approx(full.evaluate(start).gradient, rel=1e-7)
-    return needed[median] * time, needed[median]
+    return needed[median] * statistics.median(times), needed[median]
 
 
 @pytest.fixture(scope="module")
@@ -72,9 +75,12 @@ def plain_evaluation():
 )
 def test_against_plain(name, label, target, benchmark, record, pytestconfig):
     state, truth = case(name)
-    ours, results = measure.fits(state, truth, benchmark)
-    whole = pytestconfig.getoption("--whole-plain")
-    theirs, count = plain_fit(state(), truth, name == "cube", whole)
+    rounds, whole = [measure.fits(state, truth, benchmark)], pytestconfig.getoption("--whole-plain")
+    theirs, count = plain_fit(  # The two take turns, as the machine's speed drifts.
+        state(), truth, name == "cube", whole, lambda: rounds.append(measure.fits(state, truth))
+    )
+    ours = statistics.median(time for time, _ in rounds)
+    results = [result for _, each in rounds for result in each]
     detail = (
         f"{ours:.3f} s ({measure.counts(results)}) against {theirs:.0f} s ({count} evaluations)"
     )

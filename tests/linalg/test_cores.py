@@ -8,6 +8,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from trrbml.linalg import cores
+from trrbml.linalg.tall import orthonormal_span
+from trrbml.schemes.euler import ImplicitEuler
 from trrbml.solvers.cholesky import MatrixFamily
 
 LENGTH = cores.LONG + 4097
@@ -48,3 +50,14 @@ def test_solves(count, variant, monkeypatch):
     rows = np.random.default_rng(1).random((count, LENGTH))
     solved = on_any_cores(monkeypatch, lambda: factor.solve(rows))
     assert_allclose(solved @ matrix, rows, atol=1e-14)
+
+
+@pytest.mark.parametrize("rank", [3, 11, 12])
+def test_a_basis_in_time_and_its_derivative(rank, monkeypatch):
+    rng, scheme = np.random.default_rng(2), ImplicitEuler(LENGTH, 0.5)
+    columns = rng.standard_normal((LENGTH, rank)) @ rng.standard_normal((rank, 12))
+    basis = on_any_cores(monkeypatch, lambda: orthonormal_span(columns.copy(), 1e-10))
+    assert_allclose(basis.T @ basis, np.eye(rank), atol=1e-12)
+    assert_allclose(basis @ (basis.T @ columns), columns, atol=1e-11)
+    projected = on_any_cores(monkeypatch, lambda: scheme.projected(basis))
+    assert_allclose(projected, basis.T @ np.diff(basis, axis=0, prepend=0) / 0.5, atol=1e-13)

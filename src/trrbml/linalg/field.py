@@ -93,14 +93,18 @@ class Stack(Sequence[Field]):
         return Stack(part) if part.ndim == 3 else Field(None, part.T)
 
 
+def is_compact(rank: int, shape: tuple[int, int]) -> bool:
+    """Tell whether a product of this rank is clearly smaller than the matrix that it stands for."""
+    return _COMPRESSION * rank < min(shape)
+
+
 def total(fields: Sequence[Field]) -> Field:
     """Add the fields, and keep the sum as a product where that is clearly the smaller form."""
     if len(fields) == 1:
         return fields[0]
-    height, width = fields[0].shape
     times = [field.time for field in fields if field.time is not None]
     rank = sum(len(field.space) for field in fields)
-    if len(times) == len(fields) and _COMPRESSION * rank < min(height, width):
+    if len(times) == len(fields) and is_compact(rank, fields[0].shape):
         return Field(np.hstack(times), np.vstack([field.space for field in fields]))
     summed = np.ascontiguousarray(fields[0].rows(slice(None)))
     for field in fields[1:]:

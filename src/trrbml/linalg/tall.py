@@ -8,6 +8,8 @@ sketch only preconditions: the rank is decided from the Gram matrix of the colum
 import numpy as np
 import scipy.sparse as sp
 
+from trrbml.linalg.cores import in_halves, inner_products
+
 BLOCK_ROWS = 1024
 """Tall matrices are processed in blocks of this many rows, which stay in the cache."""
 _OVERSAMPLING = 3
@@ -33,7 +35,7 @@ def orthonormal_span(columns: np.ndarray, tolerance: float) -> np.ndarray:
     change, recovery = (rotation / lengths).T / values, values[:, None] * rotation
     while True:  # The scaled input is always columns @ change @ recovery.
         columns = _transform(columns, change)
-        squares, modes = np.linalg.eigh(columns.T @ columns)
+        squares, modes = np.linalg.eigh(inner_products(columns.T, columns.T))
         floor = _RESOLVED * squares[-1]
         roots = np.sqrt(np.maximum(squares, floor))
         leading, values, recovery = np.linalg.svd((modes * roots).T @ recovery, full_matrices=False)
@@ -58,6 +60,16 @@ def _transform(columns: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Compute ``columns @ change`` in the memory of ``columns``, which is C-ordered."""
     height, width = len(columns), change.shape[1]
     out = columns.reshape(-1)[: height * width].reshape(height, width)
-    for start in range(0, height, BLOCK_ROWS):
-        out[start : start + BLOCK_ROWS] = columns[start : start + BLOCK_ROWS] @ change
+
+    def packed(half: slice) -> np.ndarray:
+        """Each half stays within its own memory, so that neither overwrites the other."""
+        rows = columns[half]
+        own = rows.reshape(-1)[: len(rows) * width].reshape(len(rows), width)
+        for start in range(0, len(rows), BLOCK_ROWS):
+            own[start : start + BLOCK_ROWS] = rows[start : start + BLOCK_ROWS] @ change
+        return own
+
+    first, *later = in_halves(packed, height, height)
+    for own in later:  # NumPy moves a flat array onto itself without a copy.
+        out[len(first) :].reshape(-1)[:] = own.reshape(-1)
     return out

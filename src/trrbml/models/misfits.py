@@ -10,13 +10,15 @@ from itertools import combinations_with_replacement
 import numpy as np
 import scipy.sparse as sp
 
-from trrbml.linalg.field import Field, Stack, total, zero
+from trrbml.linalg.field import Field, Stack, is_compact, total, zero
 from trrbml.problem.losses import robust, step_weights
 from trrbml.problem.observations import Observations, Table, scaled_rows
 from trrbml.schemes.protocol import Axis
 
 _SMALL_FIELD = 100_000
 """Fields with up to this many entries are multiplied as dense arrays, all in one product."""
+_KEPT_TARGET = 2_000_000
+"""A target of low rank with up to this many entries may be kept as a dense array too."""
 _BLOCK_READINGS = 1000
 """The derivatives by a history's knots are sampled at so many readings at a time."""
 
@@ -41,6 +43,7 @@ class TableMisfit:
     ) -> None:
         self._sampling, self.target, self.floor = sampling, target, floor
         self.weigh = table.weigh
+        self._dense_target: Field | None = None
 
     def sample(self, outputs: Field) -> Field:
         sampling = self._sampling
@@ -53,10 +56,21 @@ class TableMisfit:
 
     def deviation(self, sampled: Field) -> tuple[float, Field]:
         """Return the value for sampled outputs, and W times their difference from the target."""
-        difference = total([sampled, self.target.scaled(-1)]).orthonormal_in_time()
+        difference = self._difference(sampled).orthonormal_in_time()
         weighted = difference.in_space(self.weigh)
         squares = max(float(np.vdot(difference.space, weighted.space)), 0.0)
         return squares + self.floor, weighted
+
+    def _difference(self, sampled: Field) -> Field:
+        """Subtract the target, which is multiplied out only once if the difference will be."""
+        rank, shape = len(sampled.space) + len(self.target.space), sampled.shape
+        if is_compact(rank, shape) or shape[0] * shape[1] > _KEPT_TARGET:
+            return total([sampled, self.target.scaled(-1)])
+        if self._dense_target is None:
+            self._dense_target = Field(None, self.target.dense())
+        difference = sampled.rows(slice(None))
+        difference -= self._dense_target.space
+        return Field(None, difference)
 
     def evaluate(self, outputs: Field) -> tuple[float, Field]:
         value, weighted = self.deviation(self.sample(outputs))

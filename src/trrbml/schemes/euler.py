@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from trrbml._kernels import recur
 from trrbml.limits import MAX_STEPS, check_count
+from trrbml.linalg.cores import in_halves
 from trrbml.linalg.tall import BLOCK_ROWS
 from trrbml.schemes.collocation import Collocation
 from trrbml.schemes.march import SparseMarch
@@ -68,12 +69,16 @@ class ImplicitEuler(Untruncated):
         return np.full(len(times), self.dt)
 
     def projected(self, vectors: np.ndarray) -> np.ndarray:
-        # A row of T reaches back by one step, so blocks that overlap by a row give it piecewise.
-        matrix = vectors[:1].T @ self.derivative(vectors[:1])
-        for start in range(1, self.steps, BLOCK_ROWS):
-            block = vectors[start - 1 : start + BLOCK_ROWS]
-            matrix += block[1:].T @ self.derivative(block)[1:]
-        return matrix
+        def between(half: slice) -> np.ndarray:
+            """A row of T reaches back by one step, so blocks that overlap by a row give it."""
+            matrix = np.zeros((vectors.shape[1],) * 2)
+            for start in range(max(half.start, 1), half.stop, BLOCK_ROWS):
+                block = vectors[start - 1 : min(start + BLOCK_ROWS, half.stop)]
+                matrix += block[1:].T @ self.derivative(block)[1:]
+            return matrix
+
+        first = vectors[:1].T @ self.derivative(vectors[:1])
+        return np.asarray(sum(in_halves(between, self.steps, self.steps), first))
 
     def refined(self) -> "ImplicitEuler":
         return ImplicitEuler(2 * self.steps, self.dt / 2)
@@ -119,7 +124,8 @@ class ImplicitEuler(Untruncated):
 
     def responses(self, profiles: np.ndarray, rates: np.ndarray) -> np.ndarray:
         decay = 1 / (1 + self.dt * rates)
-        responses = np.repeat(profiles.T, len(rates), axis=1)
+        responses = np.empty((self.steps, len(profiles) * len(rates)))
+        responses.reshape(self.steps, -1, len(rates))[:] = profiles.T[:, :, None]
         recur(np.tile(decay, len(profiles)), np.ones(responses.shape[1]), responses, False)
         return responses
 
