@@ -56,14 +56,16 @@ def kept(solution: Solution, surrogate: Surrogate | None) -> list[Local | None]:
     own = cast(ExperimentSolution, solution)
     if _has_basis(own):
         return [_OnBasis(own, cast(ReducedBasis | None, surrogate))]
-    return [_InFull(own, "auto") if _needs_no_workers(own) else None]
+    return [_InFull(own, "auto") if _serves_errors(own) else None]
 
 
-def _needs_no_workers(solution: ExperimentSolution) -> bool:
-    """A cluster is closed when its fit ends, so it can solve nothing for the errors."""
+def _serves_errors(solution: ExperimentSolution) -> bool:
+    """A cluster is closed when its fit ends, and marching is slow for linear sensitivities."""
     if isinstance(solution, GeneralSolution):
         return solution.model.solve == solution.model.sweeps.solve
-    return isinstance(solution, FullSolution) and type(solution.model) is LinearModel
+    if not isinstance(solution, FullSolution) or type(solution.model) is not LinearModel:
+        return False
+    return solution.model.solver != "march"
 
 
 def _has_basis(solution: ExperimentSolution) -> bool:
