@@ -73,4 +73,4 @@ def median_of(results, task):
 
 def counts(results):
     medians = {t: statistics.median(r.evaluations[t] for r in results) for t in ("fom", "rb", "ml")}
-    return ", ".join(f"{count} {tier.upper()}" for tier, count in medians.items() if count)
+    return ", ".join(f"{count:g} {tier.upper()}" for tier, count in medians.items() if count)
