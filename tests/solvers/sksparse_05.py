@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 __file__ = None  # There is no compiled library behind this module.
+TIED = set()  # The factors that release 0.5.0 would never free, as they hold a view of themselves.
 
 
 class CholmodError(Exception):
@@ -40,9 +41,14 @@ class CholeskyFactor:
         return copy.copy(self)
 
     def get_perm(self):
+        TIED.add(self)
         return self._order.copy()
 
+    def _clear_cache(self):
+        TIED.discard(self)
+
     def factorize(self, A, ldl=None):
+        self._clear_cache()
         if not A.indices.dtype == A.indptr.dtype == self.itype:
             raise CholmodError("the type of index is not the one that was analysed")
         half = np.tril(A.toarray() if self.is_lower else A.toarray().T)

@@ -93,7 +93,17 @@ def test_a_family_solves_before_and_after_sums_that_are_not_definite(
     assert capfd.readouterr() == ("", "")
 
 
-def test_a_fit_finds_what_superlu_finds(adapter, monkeypatch):
+@pytest.mark.parametrize("width", [0, backends._WIDE_COLUMNS])
+def test_no_factor_of_release_05_is_leaked(install, width, monkeypatch):
+    install(STAND_IN)
+    monkeypatch.setattr(backends, "_WIDE_COLUMNS", width)
+    MatrixFamily([laplacian(9, 7)]).factorise(np.ones(1))
+    assert not backends.cholmod().TIED
+
+
+@pytest.mark.parametrize("width", [0, backends._WIDE_COLUMNS])
+def test_a_fit_finds_what_superlu_finds(adapter, width, monkeypatch):
+    monkeypatch.setattr(backends, "_WIDE_COLUMNS", width)
     found = trrbml.minimize(trrbml.examples.building(10, 10), [0.026, 0.02])
     monkeypatch.setenv("TRRBML_BACKEND", "superlu")
     expected = trrbml.minimize(trrbml.examples.building(10, 10), [0.026, 0.02])

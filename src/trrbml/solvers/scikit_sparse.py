@@ -103,12 +103,16 @@ class Release05(Adapter):
             return self.module.CholeskyFactor(lower, lower=True, supernodal_mode="auto")
 
     def order(self, symbolic: Any) -> np.ndarray:
-        return np.array(symbolic.get_perm())
+        order = np.array(symbolic.get_perm())
+        # In 0.5.0, get_perm ties the factor into a cycle that is never collected. No public call
+        # unties it short of factorising.
+        if hasattr(symbolic, "_clear_cache"):
+            symbolic._clear_cache()
+        return order
 
     def factorise(self, symbolic: Any, lower: sp.csc_array) -> LDLFactor:
         numeric = symbolic.copy()  # The original keeps its supernodes for the next matrix.
-        # In 0.5.0, get_perm ties the factor into a cycle that is never collected, and factorize
-        # unties it. The other order of these two calls would leak every factor.
+        # Factorising unties the cycle of get_perm, so the other order would leak every factor.
         order = numeric.get_perm()
         with self._without_printing():
             numeric.factorize(lower, ldl=True)
