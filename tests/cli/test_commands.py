@@ -1,6 +1,7 @@
 """What each command prints and writes."""
 
 import json
+import pkgutil
 import re
 import textwrap
 
@@ -77,6 +78,25 @@ def test_fit_prints_names_as_they_are(run, slab, edit):
     assert code == 0 and re.search(rf"\n{re.escape(name)}\\x1b +0\.0\d+", out)
     assert float(re.search(r"\nk +(\S+) +\S+ +\S+%", out).group(1)) == pytest.approx(1.4, rel=0.02)
     assert re.search(r"back end \w+", out)
+
+
+def test_fit_prints_the_time_of_load_fit_and_errors_together(run, slab, monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
+
+    def charge(path, seconds):
+        real = pkgutil.resolve_name(path)
+
+        def slow(*arguments, **options):
+            clock[0] += seconds
+            return real(*arguments, **options)
+
+        monkeypatch.setattr(path, slow)
+
+    charge("trrbml.files.problems.reader._problem", 1)
+    charge("trrbml.runs.run.wrong_derivatives", 20)
+    charge("trrbml.runs.result.assess", 300)
+    assert "Load, fit and errors took 321.00 s" in run("fit", slab).out
 
 
 def test_python_prints_the_same_tables(run, slab, edit):
