@@ -31,8 +31,7 @@ typedef struct {
     const double *values;
 } factor_t;
 
-/* A symmetric matrix as its diagonal and the compressed columns of its strict lower triangle. In
- * a factor's order those come sorted by shape, so the processor predicts their lengths. */
+/* A symmetric matrix as its diagonal and the compressed columns of its strict lower triangle. */
 typedef struct {
     ptrdiff_t size;
     const int32_t *starts, *rows;

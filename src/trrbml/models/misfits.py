@@ -43,7 +43,7 @@ class TableMisfit:
     ) -> None:
         self._sampling, self.target, self.floor = sampling, target, floor
         self.weigh = table.weigh
-        self._dense_target: Field | None = None
+        self._dense_target: np.ndarray | None = None
 
     def sample(self, outputs: Field) -> Field:
         sampling = self._sampling
@@ -67,9 +67,9 @@ class TableMisfit:
         if is_compact(rank, shape) or shape[0] * shape[1] > _KEPT_TARGET:
             return total([sampled, self.target.scaled(-1)])
         if self._dense_target is None:
-            self._dense_target = Field(None, self.target.dense())
+            self._dense_target = self.target.dense()
         difference = sampled.rows(slice(None))
-        difference -= self._dense_target.space
+        difference -= self._dense_target
         return Field(None, difference)
 
     def evaluate(self, outputs: Field) -> tuple[float, Field]:
